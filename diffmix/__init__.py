@@ -1,0 +1,50 @@
+"""Differentiable models of infections that spread between groups who choose their partners.
+
+The names here are the public API; the subpackages are private. Each name is imported on first
+use, so that the command starts fast.
+"""
+
+import importlib as _importlib
+import typing as _typing
+
+from .core.settings import configure as _configure
+
+__version__ = "0.1.0"
+
+_configure()
+
+_HOMES = {
+    ".analysis.closed_forms": ("dushoff_r0", "dushoff_t0", "separable_r0", "subgroup_numbers", "two_group_threshold"),
+    ".analysis.long_run": ("endemic_equilibrium", "final_size"),
+    ".analysis.mixing": ("check_mixing", "mixing_summary"),
+    ".analysis.sensitivity": ("sensitivity",),
+    ".analysis.thresholds": ("growth_rate", "infection_free_state", "next_generation_matrix", "r0", "r0_contributions", "reproduction_number", "type_reproduction_number", "with_r0"),
+    ".core.errors": ("DiffmixError", "DiffmixWarning", "SolveError"),
+    ".mixing.base": ("AbstractMixing", "Census"),
+    ".mixing.combined": ("CombinedMixing", "ContactMatrixMixing"),
+    ".mixing.negotiated": ("StanleyMixing", "TwoSexMixing"),
+    ".mixing.reserved": ("GeneralizedPreferredMixing", "NeighborhoodMixing", "PreferredMixing"),
+    ".mixing.responses": ("ExponentialResponse", "HillResponse", "LinearResponse", "NeuralResponse"),
+    ".mixing.selective": ("ProportionateMixing", "RestrictedMixing", "SelectiveMixing"),
+    ".model.changes": ("Pulse", "Ramp", "Schedule", "Season", "Step"),
+    ".model.continuum": ("continuum",),
+    ".model.disease": ("SEIR", "SI", "SIR", "SIS", "Disease", "Flow", "Infection"),
+    ".model.dynamics": ("vector_field",),
+    ".model.model": ("Model",),
+    ".model.population": ("Aging", "Move", "Population"),
+    ".simulation.run": ("Run",),
+    ".simulation.simulate": ("simulate",),
+}
+_HOME_OF = {name: home for home, names in _HOMES.items() for name in names}
+__all__ = sorted(_HOME_OF)
+
+
+def __getattr__(name: str) -> _typing.Any:
+    if name not in _HOME_OF:
+        raise AttributeError(f"module 'diffmix' has no attribute {name!r}")
+    globals()[name] = value = getattr(_importlib.import_module(_HOME_OF[name], __name__), name)
+    return value
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

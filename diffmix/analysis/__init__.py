@@ -1,0 +1,1 @@
+"""Thresholds, equilibria and sensitivities."""

@@ -1,0 +1,110 @@
+"""Exact derivatives and elasticities of any outcome, by path."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from ..core import plotting
+from ..core.errors import DiffmixError, one_of
+from ..core.parameters import walk
+from ..model.model import Model, require_model
+from ..simulation.simulate import as_times, simulate
+
+_MAX_ENTRIES = 50_000_000
+
+
+class Sensitivity(pd.DataFrame):
+    """A table of value, derivative and elasticity by path (then by time and group)."""
+
+    def plot(self, most: int = 12, unit: str | None = None) -> Any:  # type: ignore[override]
+        """A Matplotlib figure of the `most` largest elasticities."""
+        table = pd.DataFrame(self)["elasticity"]
+        size = table.abs().groupby(level="path", sort=False).max().dropna()
+        paths = list(size[size > 0].sort_values(ascending=False).index[:most])
+        if "time" not in table.index.names:
+            shown = table[table.index.get_level_values("path").isin(paths)]
+            shown = shown.sort_values(key=abs)
+            figure, (ax,) = plotting.panels(1, height=0.9 + 0.25 * len(shown))
+            names = [" ".join(map(str, k)) if isinstance(k, tuple) else k for k in shown.index]
+            colors = [plotting.COLORS[int(x > 0)] for x in shown]
+            ax.barh([plotting.literal(name) for name in names], shown, color=colors)
+            ax.set_xlabel("elasticity (% change per 1%)")
+            return figure
+        grouped = "group" in table.index.names
+        parts = list(table.groupby(level="group", sort=False))[:6] if grouped else [("", table)]
+        figure, axes = plotting.panels(len(parts), columns=1, height=3.4)
+        figure.set_figwidth(9)
+        for ax, (group, part) in zip(axes, parts, strict=True):
+            for i, path in enumerate(paths):
+                line = part.xs(path, level="path")
+                times = line.index.get_level_values("time")
+                ax.plot(times, line, label=plotting.literal(path), **plotting.style(i))
+            ax.set(xlabel=plotting.time_label(unit), ylabel="elasticity (% change per 1%)")
+            ax.set_title(plotting.literal(group))
+        figure.legend(*axes[0].get_legend_handles_labels(), loc="outside right upper", fontsize=8)
+        return figure
+
+
+def sensitivity(
+    model: Model,
+    outcome: Callable[[Any], Any] | str,
+    paths: Sequence[str] | None = None,
+    *,
+    times: Any = None,
+) -> Sensitivity:
+    """How an outcome moves with each parameter, or with those in `paths`.
+
+    Without `times`, `outcome` is a function of the model, such as `r0`. With `times` it is a
+    function of the run, or the name of a compartment or of "incidence", and may vary over time
+    and group. The elasticity is the percent change in the outcome for 1% more of the parameter.
+    """
+    require_model(model)
+    if isinstance(outcome, str) and times is not None:
+        one_of("outcome", outcome, (*model.disease.compartments, "incidence"))
+    elif not callable(outcome):
+        raise DiffmixError("outcome must be a function such as r0; a name needs times as well.")
+    paths = [".".join(steps) for steps, _, _ in walk(model)] if paths is None else paths
+    paths = [paths] if isinstance(paths, str) else list(paths)
+    model = model._spelling_out(paths)
+    targets = [model._target(path) for path in paths]
+    grid = None if times is None else as_times(times, model)
+
+    def measure(steps: list[jax.Array]) -> jax.Array:
+        changed = model
+        for target, step in zip(targets, steps, strict=True):
+            changed = target.set(changed, target.get(changed) + step)
+        subject: Any = changed if grid is None else simulate(changed, grid)
+        if isinstance(outcome, str):
+            return subject.incidence if outcome == "incidence" else subject[outcome]
+        return jnp.asarray(outcome(subject))
+
+    values = [np.asarray(target.get(model)) for target in targets]
+    zeros = [jnp.asarray(np.zeros_like(value)) for value in values]
+    level = np.asarray(measure(zeros))  # Run outside jit first, so that a failure is explained.
+    count = sum(value.size for value in values)
+    if count * level.size > _MAX_ENTRIES:
+        raise DiffmixError(f"{count * level.size:,} derivatives are too many. Name fewer paths.")
+    jacobian = jax.jacrev if level.size < count else jax.jacfwd
+    parts = eqx.filter_jit(jacobian(measure))(zeros)
+    slopes = np.concatenate([np.reshape(part, (level.size, -1)).T for part in parts])
+    flat = np.concatenate([value.ravel() for value in values])[:, None]
+    axes: dict[str, Any] = {"path": [entry for target in targets for entry in target.entries()]}
+    for i, length in enumerate(level.shape):
+        if grid is not None and i == 0 and length in (grid.size, grid.size - 1):
+            axes["time"] = np.asarray(grid)[:length]
+        elif length == len(model.groups) and "partner" not in axes:
+            axes["partner" if "group" in axes else "group"] = model.groups
+        else:
+            axes[f"axis{i}"] = range(length)
+    index = pd.MultiIndex.from_product(list(axes.values()), names=list(axes))
+    elasticity = slopes * flat / np.where(level == 0, np.nan, level).reshape(1, -1)
+    columns = {"value": np.broadcast_to(flat, slopes.shape), "derivative": slopes}
+    return Sensitivity(
+        {name: x.ravel() for name, x in (columns | {"elasticity": elasticity}).items()},
+        index=index if level.ndim else index.get_level_values("path"),
+    )

@@ -1,0 +1,1 @@
+"""The diffmix command."""

@@ -1,0 +1,59 @@
+"""Array operations whose values and gradients stay finite at zero."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+
+def is_concrete(tree: Any) -> bool:
+    """Whether the numbers can be looked at, as they cannot be under jit or vmap."""
+    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def frozen(tree: Any) -> Any:
+    """The same tree, cut off from differentiation."""
+    return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if eqx.is_array(x) else x, tree)
+
+
+def ratio(top: Any, bottom: Any) -> Array:
+    """top / bottom, and 0 where there is nobody to divide by."""
+    # Below this size the square in the derivative of a quotient underflows.
+    some = bottom > float(np.finfo(jnp.result_type(bottom, float)).tiny) ** 0.45
+    return top * jnp.where(some, 1 / jnp.where(some, bottom, 1), 0)
+
+
+def power(base: Array, exponent: Array) -> Array:
+    """base ** exponent for base >= 0, with 0 ** anything = 0."""
+    some = base > 0
+    at_zero = jnp.where(exponent == 1, base, 0)
+    return jnp.where(some, jnp.where(some, base, 1) ** exponent, at_zero)
+
+
+def nonnegative(x: Array) -> Array:
+    """Clip at 0. Unlike `maximum`, this keeps the whole gradient at exactly 0."""
+    return jnp.where(x < 0, 0, x)
+
+
+def matvec(matrix: Array, vector: Array) -> Array:
+    # A small product fuses with its neighbors when written as a sum; a large one wants BLAS.
+    if vector.shape[0] <= 12:
+        return jnp.sum(matrix * vector[None, :], axis=1)
+    return matrix @ vector
+
+
+def outer(left: Array, right: Array) -> Array:
+    return left[:, None] * right[None, :]
+
+
+def or_nan(ok: Any, value: Array) -> Array:
+    """Spoil a value, and its gradient too, unless `ok`."""
+    return value * jnp.where(ok, 1, jnp.nan).astype(value.dtype)
+
+
+def precision(wanted: float) -> float:
+    """A relative tolerance that the float type in use can meet."""
+    return max(wanted, 20 * float(np.finfo(jnp.result_type(float)).eps))

@@ -1,0 +1,70 @@
+"""Writing results: atomically, over nothing unless told to, and with text kept as text."""
+
+import os
+import sys
+import uuid
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from .errors import DiffmixError
+
+PathLike = str | os.PathLike[str]
+
+
+def refuse_existing(path: PathLike, overwrite: bool) -> None:
+    if Path(path).exists() and not overwrite:
+        raise DiffmixError(
+            f"{path} exists. Choose another place, or pass --overwrite (overwrite=True)."
+        )
+
+
+@contextmanager
+def writing(path: PathLike, overwrite: bool) -> Iterator[Path]:
+    """A scratch file that takes the place of `path` once it is complete."""
+    path = Path(path)
+    refuse_existing(path, overwrite)
+    scratch = path.with_name(f".{uuid.uuid4().hex[:8]}.{path.name}")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            yield scratch
+            os.replace(scratch, path)
+        finally:
+            scratch.unlink(missing_ok=True)
+    except OSError as error:
+        raise DiffmixError(f"cannot write {path}: {error.strerror or error}.") from None
+
+
+def write_text(path: PathLike, content: str, overwrite: bool) -> None:
+    with writing(path, overwrite) as scratch:
+        scratch.write_text(content, encoding="utf-8", newline="")
+
+
+def as_csv(table: Any, index: bool = False) -> str:
+    """A pandas table as CSV. An apostrophe stops a spreadsheet from running text as a formula."""
+
+    def inert(cell: Any) -> Any:
+        risky = isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@"))
+        return f"'{cell}" if risky else cell
+
+    table = table.reset_index() if index else table.copy()
+    for name in table.columns:
+        if table[name].dtype.kind not in "iufbM":
+            table[name] = table[name].astype(object).map(inert)
+    return str(table.rename(columns=inert).to_csv(index=False, lineterminator="\n"))
+
+
+@contextmanager
+def progress_bar(title: str, total: int, show: bool) -> Iterator[Callable[[int], None]]:
+    """A bar on standard error. Yields the function that advances it."""
+    if not show:
+        yield lambda _: None
+        return
+    from rich.console import Console
+    from rich.progress import Progress
+
+    with Progress(console=Console(file=sys.stderr), redirect_stdout=False) as bar:
+        task = bar.add_task(title, total=total)
+        yield lambda amount: bar.advance(task, amount)

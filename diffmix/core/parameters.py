@@ -1,0 +1,196 @@
+"""Fields that hold numbers, and the walk over every number in a tree of modules."""
+
+import copy
+import dataclasses
+import math
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .errors import DiffmixError, suggestion
+
+GROUP = ("group",)
+PAIR = ("group", "partner")
+
+
+@dataclasses.dataclass(frozen=True)
+class Domain:
+    """What a parameter may be. A scalar always stands for the same value along `axes`."""
+
+    axes: tuple[str, ...] = ()
+    rule: str = "it cannot be negative"
+    low: float = 0.0
+    high: float = math.inf
+    by_row: bool = False  # whether a pair parameter may be given as one value per chooser
+    missing: float = math.nan  # the value for groups that a table by group leaves out
+
+    def allows(self, value: Any) -> Any:
+        return (value >= self.low) & (value <= self.high) & (abs(value) < math.inf)
+
+
+def rate(axes: tuple[str, ...] = GROUP) -> Domain:
+    return Domain(axes, "a rate cannot be negative")
+
+
+def share(what: str, axes: tuple[str, ...] = GROUP) -> Domain:
+    return Domain(axes, f"{what} is a share between 0 and 1", high=1.0)
+
+
+def positive(axes: tuple[str, ...] = ()) -> Domain:
+    return Domain(axes, "it must be above 0", low=1e-300)
+
+
+def real(axes: tuple[str, ...] = ()) -> Domain:
+    return Domain(axes, "it must be a finite number", low=-math.inf)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Pending:
+    """A value that has a meaning, or a useful error, only once the groups are known."""
+
+    given: Any
+
+
+def as_parameter(value: Any) -> Any:
+    """A float array if the value is plain numbers, and `Pending` otherwise."""
+    if value is None or isinstance(value, Pending):
+        return value
+    if hasattr(value, "iloc") and type(value.index).__name__ != "RangeIndex":
+        # Labels on a pandas object are matched by name, never taken to be in order.
+        return Pending(value.to_dict() if value.ndim == 1 else value.to_dict("index"))
+    try:
+        dtype = jnp.result_type(float)
+        if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves([value])):
+            return jnp.asarray(value, dtype=dtype)
+        array = np.asarray(value)
+        if array.dtype.kind in "iuf":
+            with jax.ensure_compile_time_eval():
+                return jax.device_put(array.astype(dtype))
+    except (TypeError, ValueError):
+        pass
+    return Pending(value)
+
+
+def parameter(domain: Domain, **options: Any) -> Any:
+    """Declare a module's field as a number or an array of numbers."""
+    return eqx.field(converter=as_parameter, metadata={"domain": domain}, **options)
+
+
+class Record(eqx.Module):
+    """Named values in a fixed order, read as `record.name` or `record["name"]`."""
+
+    _names: tuple[str, ...] = eqx.field(static=True)
+    _values: tuple[Any, ...]
+
+    def __init__(self, entries: Any = None, convert: Callable[[Any], Any] = lambda x: x) -> None:
+        entries = {} if entries is None else entries
+        if not isinstance(entries, Mapping | Record):
+            raise DiffmixError(f"expected values by name, as in {{name: value}}, not {entries!r}.")
+        for name in entries:
+            if not isinstance(name, str) or not name or any(mark in name for mark in ".[]"):
+                raise DiffmixError(f"{name!r} cannot be part of a path. Leave out . [ and ].")
+        self._names = tuple(entries)
+        self._values = tuple(convert(entries[name]) for name in entries)
+
+    def __getitem__(self, name: str) -> Any:
+        if name not in self._names:
+            raise DiffmixError(f'no entry "{name}". {suggestion(name, self._names)}')
+        return self._values[self._names.index(name)]
+
+    def __getattr__(self, name: str) -> Any:
+        if name in self.__dict__.get("_names", ()):
+            return self[name]
+        raise AttributeError(name)
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._names)
+
+    def __len__(self) -> int:
+        return len(self._names)
+
+    def keys(self) -> tuple[str, ...]:
+        return self._names
+
+    def values(self) -> tuple[Any, ...]:
+        return self._values
+
+    def items(self) -> list[tuple[str, Any]]:
+        return list(zip(self._names, self._values, strict=True))
+
+
+def parameters(domain: Domain, *, inline: bool = False, **options: Any) -> Any:
+    """Declare a field as named parameters. Inline ones are addressed as the module's own."""
+    return eqx.field(
+        converter=lambda entries: Record(entries, as_parameter),
+        metadata={"domain": domain, "inline": inline},
+        **options,
+    )
+
+
+def is_number(node: Any) -> bool:
+    return isinstance(node, Pending) or eqx.is_inexact_array(node)
+
+
+def children(node: Any, domain: Domain | None = None) -> dict[str, tuple[Any, Domain | None]]:
+    """The parts of a node by the names that paths use, each with its declared domain."""
+    if isinstance(node, Record | dict):
+        return {str(name): (value, domain) for name, value in node.items()}
+    if isinstance(node, tuple | list):
+        return {str(i): (value, None) for i, value in enumerate(node)}
+    found: dict[str, tuple[Any, Domain | None]] = {}
+    if isinstance(node, eqx.Module):
+        for field in dataclasses.fields(node):
+            value, declared = getattr(node, field.name), field.metadata.get("domain")
+            if field.metadata.get("inline"):
+                found |= children(value, declared)
+            elif not field.metadata.get("static") and not field.name.startswith("_"):
+                found[field.name] = (value, declared)
+    return found
+
+
+def with_fields(module: Any, **fields: Any) -> Any:
+    """A copy of a module with other fields, and no checks."""
+    module = copy.copy(module)
+    for name, value in fields.items():
+        object.__setattr__(module, name, value)
+    return module
+
+
+def with_child(node: Any, name: str, value: Any) -> Any:
+    if isinstance(node, Record):
+        return Record({**dict(node.items()), name: value})
+    if isinstance(node, dict):
+        return {key: value if str(key) == name else old for key, old in node.items()}
+    if isinstance(node, tuple | list):
+        return type(node)(value if str(i) == name else old for i, old in enumerate(node))
+    for field in dataclasses.fields(node):
+        if field.metadata.get("inline") and name in getattr(node, field.name):
+            name, value = field.name, with_child(getattr(node, field.name), name, value)
+            break
+    return with_fields(node, **{name: value})
+
+
+def walk(
+    node: Any, domain: Domain | None = None, steps: tuple[str, ...] = ()
+) -> Iterator[tuple[tuple[str, ...], Any, Domain | None]]:
+    """Every number in a tree: the steps that lead to it, its value and its domain."""
+    if is_number(node):
+        yield steps, node, domain
+    for name, (child, inner) in children(node, domain).items():
+        yield from walk(child, inner, (*steps, name))
+
+
+def put(node: Any, steps: tuple[str, ...], value: Any) -> Any:
+    if not steps:
+        return value
+    return with_child(node, steps[0], put(children(node)[steps[0]][0], steps[1:], value))
+
+
+def in_range(tree: Any) -> jax.Array:
+    """Whether every number is within its domain, as a value that compiled code can use."""
+    checks = [jnp.all((domain or real()).allows(leaf)) for _, leaf, domain in walk(tree)]
+    return jnp.all(jnp.stack(checks)) if checks else jnp.asarray(True)

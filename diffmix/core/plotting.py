@@ -1,0 +1,48 @@
+"""The look that all figures share. Matplotlib is loaded on first use."""
+
+import math
+from typing import Any
+
+# Okabe and Ito's palette, which color-blind readers can tell apart.
+COLORS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+_DASHES = ("-", "--", ":", "-.")
+
+
+def style(index: int) -> dict[str, str]:
+    turn, place = divmod(index, len(COLORS))
+    return {"color": COLORS[place], "linestyle": _DASHES[turn % len(_DASHES)]}
+
+
+def literal(label: object) -> str:
+    """Users' text, kept from being read as mathematics or as a hidden legend entry."""
+    shown = str(label).replace("$", r"\$")
+    return f" {shown}" if shown.startswith("_") else shown
+
+
+def time_label(unit: str | None) -> str:
+    return f"time ({unit}s)" if unit else "time (model units)"
+
+
+def panels(count: int, columns: int = 3, height: float = 2.9) -> tuple[Any, list[Any]]:
+    """A figure, free of pyplot's global state, with `count` axes in a grid."""
+    from matplotlib.figure import Figure
+
+    class Shown(Figure):
+        def _repr_png_(self) -> bytes:
+            import io
+
+            self.savefig(buffer := io.BytesIO(), format="png")
+            return buffer.getvalue()
+
+    columns = min(columns, count)
+    rows = math.ceil(count / columns)
+    figure = Shown(figsize=(max(6, 3.7 * columns), height * rows + 0.3), layout="constrained")
+    axes = [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
+    for ax in axes:
+        ax.spines[["top", "right"]].set_visible(False)
+    return figure, axes
+
+
+def legend(ax: Any) -> None:
+    if 0 < len(ax.get_legend_handles_labels()[0]) <= 14:
+        ax.legend(frameon=False, fontsize="small")

@@ -1,0 +1,1 @@
+"""Bayesian inference, and the checks on it."""

@@ -1,0 +1,1 @@
+"""Mixing rules, and the responses of preferences to prevalence."""

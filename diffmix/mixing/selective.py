@@ -1,0 +1,81 @@
+"""Rules in which people meet at random and a partnership needs both to accept."""
+
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ..core.arrays import outer, ratio
+from ..core.parameters import PAIR, parameter, rate, share
+from .base import AbstractMixing, Census
+
+
+def _encounters(contacts: Array, census: Census) -> Array:
+    c = census.by_group(contacts)
+    return outer(c, ratio(c, jnp.sum(c * census.living)))
+
+
+class ProportionateMixing(AbstractMixing):
+    """Partners are drawn in proportion to the contacts that each group offers.
+
+    M[i, j] = c[i] c[j] / Σ_k c[k] N[k]
+    """
+
+    contacts: Float[Array, "#group"] = parameter(rate())
+    keeps_contacts: ClassVar[bool] = True
+
+    def pair_rate(self, census: Census) -> Array:
+        return _encounters(self.contacts, census)
+
+    def apply(self, census: Census, people: Array) -> Array:
+        c = census.by_group(self.contacts)
+        return c * ratio(jnp.sum(c * people), jnp.sum(c * census.living))
+
+
+class SelectiveMixing(AbstractMixing):
+    """An encounter becomes a partnership if each accepts the other.
+
+    M[i, j] = c[i] c[j] a[i, j] a[j, i] / Σ_k c[k] N[k],
+    with a[i, j] = preference[i, j] * response(prevalence[j]).
+    """
+
+    contacts: Float[Array, "#group"] = parameter(rate())
+    preference: Float[Array, "#group #partner"] = parameter(share("a preference", PAIR))
+    response: Any = None
+
+    @property
+    def acceptance(self) -> Array:
+        """The chance that both accept, with no infection about."""
+        return self.preference * self.preference.T
+
+    def current_preference(self, census: Census) -> Float[Array, "group partner"]:
+        """The preferences after the response to prevalence."""
+        preference = census.by_pair(self.preference)
+        if self.response is None:
+            return preference
+        return preference * census.by_pair(self.response(census.prevalence))
+
+    def pair_rate(self, census: Census) -> Array:
+        a = self.current_preference(census)
+        return _encounters(self.contacts, census) * (a * a.T)
+
+
+class RestrictedMixing(AbstractMixing):
+    """Selective mixing in which people accept only their own group.
+
+    M[i, i] = (c[i] preference[i])² / Σ_k c[k] N[k]. Encounters with other groups are lost; to
+    spend every contact within the group, use `PreferredMixing(reserved=1)`.
+    """
+
+    contacts: Float[Array, "#group"] = parameter(rate())
+    preference: Float[Array, "#group"] = parameter(share("a preference"), default=1.0)
+
+    def _diagonal(self, census: Census) -> Array:
+        c = census.by_group(self.contacts)
+        return ratio((c * self.preference) ** 2, jnp.sum(c * census.living))
+
+    def pair_rate(self, census: Census) -> Array:
+        return jnp.diag(self._diagonal(census))
+
+    def apply(self, census: Census, people: Array) -> Array:
+        return self._diagonal(census) * people

@@ -1,0 +1,143 @@
+"""Changes over time: to any parameter, or to where people are.
+
+A change lists its `breakpoints`. The solver stops at each, and tells the change its `phase`: how
+many of them have passed. So a change never compares times itself, and a gradient with respect to
+a breakpoint is right even where that falls on an output time.
+"""
+
+import abc
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..core.arrays import is_concrete, ratio
+from ..core.errors import DiffmixError
+from ..core.parameters import Domain, positive, real, share
+from ..core.parameters import parameter as number
+
+_FACTOR = Domain((), "a factor cannot be negative")
+_LEVELS = ("interval", "group")
+
+
+class ParameterChange(eqx.Module):
+    parameter: eqx.AbstractVar[str]
+
+    @abc.abstractmethod
+    def breakpoints(self) -> Array:
+        """The times, in order, at which the change is not smooth."""
+
+    @abc.abstractmethod
+    def changed(self, base: Array, time: Array, phase: Array) -> Array:
+        """The parameter's value at a time."""
+
+    def extremes(self) -> Array:
+        """Times that between them show the highest and the lowest value."""
+        return self.breakpoints()
+
+    def __check_init__(self) -> None:
+        levels = [getattr(self, name, None) for name in ("factor", "value", "factors", "values")]
+        if not isinstance(self, Season) and sum(level is not None for level in levels) != 1:
+            plural = "s" if isinstance(self, Schedule) else ""
+            raise DiffmixError(f"a {type(self).__name__} takes factor{plural} or value{plural}.")
+
+
+def _level(base: Array, factor: Any, value: Any) -> Array:
+    return base * factor if value is None else value + 0 * base
+
+
+class Step(ParameterChange):
+    """From `time` on, for `duration` if given, multiply by `factor` or set to `value`."""
+
+    parameter: str = eqx.field(static=True)
+    time: Array = number(real())
+    factor: Array | None = number(_FACTOR, default=None)
+    value: Array | None = number(real(), default=None)
+    duration: Array | None = number(Domain(), default=None)
+
+    def breakpoints(self) -> Array:
+        ends = [] if self.duration is None else [self.time + self.duration]
+        return jnp.stack([self.time, *ends])
+
+    def changed(self, base: Array, time: Array, phase: Array) -> Array:
+        return jnp.where(phase == 1, _level(base, self.factor, self.value), base)
+
+
+class Ramp(ParameterChange):
+    """From `time`, go linearly over `duration` to `factor` times the parameter, or to `value`."""
+
+    parameter: str = eqx.field(static=True)
+    time: Array = number(real())
+    duration: Array = number(positive())
+    factor: Array | None = number(_FACTOR, default=None)
+    value: Array | None = number(real(), default=None)
+
+    def breakpoints(self) -> Array:
+        return jnp.stack([self.time, self.time + self.duration])
+
+    def changed(self, base: Array, time: Array, phase: Array) -> Array:
+        done = jnp.where(phase == 1, ratio(time - self.time, self.duration), phase / 2)
+        return (1 - done) * base + done * _level(base, self.factor, self.value)
+
+
+class Season(ParameterChange):
+    """Multiply by 1 + amplitude * cos(2π (t - peak) / period)."""
+
+    parameter: str = eqx.field(static=True)
+    amplitude: Array = number(share("an amplitude", ()))
+    period: Array = number(positive())
+    peak: Array = number(real(), default=0.0)
+
+    def breakpoints(self) -> Array:
+        return jnp.zeros(0)
+
+    def extremes(self) -> Array:
+        return jnp.stack([self.peak, self.peak + self.period / 2])
+
+    def changed(self, base: Array, time: Array, phase: Array) -> Array:
+        return base * (1 + self.amplitude * jnp.cos(2 * jnp.pi * (time - self.peak) / self.period))
+
+
+class Schedule(ParameterChange):
+    """From each of `times` to the next, multiply by one of `factors` or set to one of `values`.
+
+    The last level holds for ever. A level is one number, or one for each group.
+    """
+
+    parameter: str = eqx.field(static=True)
+    times: Array = number(real(("interval",)))
+    factors: Array | None = number(Domain(_LEVELS, _FACTOR.rule), default=None)
+    values: Array | None = number(real(_LEVELS), default=None)
+
+    def check(self) -> None:
+        levels = self.values if self.factors is None else self.factors
+        if self.times.ndim != 1 or jnp.shape(levels)[:1] != self.times.shape:  # type: ignore[arg-type]
+            raise DiffmixError("a Schedule takes a list of times, and one level for each.")
+        if is_concrete(self.times) and np.any(np.diff(self.times) <= 0):
+            raise DiffmixError("the times of a Schedule must increase.")
+
+    def breakpoints(self) -> Array:
+        return self.times
+
+    def changed(self, base: Array, time: Array, phase: Array) -> Array:
+        def now(levels: Array | None) -> Array | None:
+            if levels is None:
+                return None
+            level = levels[jnp.maximum(phase - 1, 0)]
+            return level[:, None] if level.ndim and base.ndim == 2 else level
+
+        return jnp.where(phase > 0, _level(base, now(self.factors), now(self.values)), base)
+
+
+class Pulse(eqx.Module):
+    """At `time`, a `share` of the compartment `source` moves to `target`."""
+
+    source: str = eqx.field(static=True)
+    target: str = eqx.field(static=True)
+    time: Array = number(real())
+    share: Array = number(share("a pulse"))
+
+    def breakpoints(self) -> Array:
+        return self.time[None]

@@ -1,0 +1,1 @@
+"""Integration of a model through time, and to rest."""

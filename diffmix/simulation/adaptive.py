@@ -1,0 +1,95 @@
+"""Error-controlled integration by diffrax, one segment after another."""
+
+from typing import Any, NamedTuple
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import optimistix
+from jax import Array
+
+from .system import Segments
+
+
+class Solved(NamedTuple):
+    ends: Array  # the solver's state at the end of each segment
+    ok: Array
+    steps: Array  # accepted steps in each segment
+    reached: Array | None  # the share of its segment that each step reached, if recorded
+    solver_state: Any
+
+
+def capacity(max_steps: int, segments: int) -> int:
+    """Each segment takes a step at least, and those are not held against `max_steps`."""
+    return max_steps + segments
+
+
+def integrate(
+    system: Any,
+    y0: Array,
+    segments: Segments,
+    solver: diffrax.AbstractSolver,
+    rtol: float,
+    atol: Array,
+    max_steps: int,
+    *,
+    longest: Any = jnp.inf,
+    record: bool = False,
+    solver_state: Any = None,
+) -> Solved:
+    """Solve over each segment, with its time rescaled to [0, 1].
+
+    Arrays may carry a trailing batch axis. The batch then shares its steps, and the max norm
+    holds every member to the tolerance. A `solver_state` is carried across segments.
+    """
+    count = len(segments.start)
+    # Recording costs a buffer for each segment, so many segments get less room each.
+    most = min(max_steps, max(max_steps // 16, 16 * max_steps // count))
+    saves = [diffrax.SubSaveAt(t1=True)]
+    saves += [diffrax.SubSaveAt(steps=True, fn=lambda *_: None)] * record
+    keeps_state = solver_state is not None
+
+    def field(s: Any, y: Array, segment: Segments) -> Array:
+        time = segment.start + s * segment.length
+        return segment.length * system.field(y, time, segment.phases)
+
+    def cross(carry: Any, segment: Segments) -> Any:
+        y, step, used, ok, reached, kept = carry
+        span = jnp.maximum(jnp.max(segment.length), jnp.finfo(y.dtype).tiny ** 0.5)
+        solution = diffrax.diffeqsolve(
+            diffrax.ODETerm(field),
+            solver,
+            t0=jnp.zeros((), y.dtype),
+            t1=jnp.where(ok, 1, 0).astype(y.dtype),
+            dt0=jnp.clip(step / span, 1e-9, 1),
+            y0=system.restart(y, segment.fires),
+            args=segment,
+            saveat=diffrax.SaveAt(subs=saves, solver_state=keeps_state),
+            stepsize_controller=diffrax.PIDController(
+                rtol=rtol,
+                atol=atol,  # type: ignore[arg-type]
+                norm=optimistix.max_norm,
+                dtmin=1e-15,
+                dtmax=jnp.minimum(longest / span, 1),  # type: ignore[arg-type]
+                force_dtmin=False,
+            ),
+            adjoint=diffrax.ForwardMode(),
+            max_steps=most,
+            throw=False,
+            solver_state=kept,
+        )
+        y, steps = solution.ys[0][0], solution.stats["num_accepted_steps"]
+        if record:
+            reached = jax.lax.dynamic_update_slice(reached, solution.ts[1][:most], (used,))
+        mean = 1.3 * span / jnp.maximum(steps, 1)
+        step = jnp.where(steps > 1, mean, jnp.maximum(step, mean))
+        used += steps
+        ok &= (solution.result == diffrax.RESULTS.successful) & jnp.all(jnp.isfinite(y))
+        ok &= used <= capacity(max_steps, count)
+        return (y, step, used, ok, reached, solution.solver_state), (y, steps)
+
+    buffer = jnp.ones(capacity(max_steps, count) + most, y0.dtype) if record else None
+    first = jnp.max(segments.length) / 32
+    start = (y0, first, jnp.zeros((), int), jnp.asarray(True), buffer, solver_state)
+    (_, _, _, ok, reached, kept), (ends, steps) = jax.lax.scan(cross, start, segments)
+    return Solved(ends, ok, steps, reached, kept)

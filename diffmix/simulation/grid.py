@@ -1,0 +1,155 @@
+"""Integration along steps that are already chosen.
+
+Such a loop differentiates in both directions and compiles fast. It serves twice: to take the
+derivative of an adaptive solve along the steps that diffrax chose, and, with even steps, as the
+cheap scheme inside fits and optimizations, which check it against diffrax afterward.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .system import Segments, System
+
+Field = Callable[[Array, Array], Array]
+Stepper = Callable[[Field, Array, Array, Array], Array]  # (field, time, step, y) -> y
+MAX_SUBSTEPS = 8
+_BLOCK = 32
+
+
+class Steps(NamedTuple):
+    number: Array
+    first: Array  # whether the step opens a segment
+    at: Segments  # with the start and the length of the step itself
+
+
+def weighted(weights: Any, slopes: Sequence[Array]) -> Array:
+    terms = [float(w) * slope for w, slope in zip(weights, slopes, strict=False) if w]
+    return sum(terms[1:], terms[0])
+
+
+def stages(tableau: Any, field: Field, time: Any, step: Any, y: Array, count: int) -> list[Array]:
+    """The first `count` slopes of an explicit Runge-Kutta method, with the loop written out."""
+    slopes = [field(time, y)]
+    for row, node in zip(tableau.a_lower[: count - 1], tableau.c, strict=False):
+        slopes.append(field(time + float(node) * step, y + step * weighted(row, slopes)))
+    return slopes
+
+
+def explicit(tableau: Any) -> Stepper:
+    count = int(np.flatnonzero(tableau.b_sol)[-1]) + 1
+    return lambda field, time, step, y: (
+        y + step * weighted(tableau.b_sol, stages(tableau, field, time, step, y, count))
+    )
+
+
+class _Classic:
+    a_lower = ((1 / 2,), (0, 1 / 2), (0, 0, 1))
+    b_sol = (1 / 6, 1 / 3, 1 / 3, 1 / 6)
+    c = (1 / 2, 1 / 2, 1)
+
+
+def stepper_of(solver: diffrax.AbstractSolver) -> Stepper:
+    if isinstance(solver, diffrax.AbstractERK):
+        return explicit(solver.tableau)
+
+    def implicit(field: Field, time: Array, step: Array, y: Array) -> Array:
+        term = diffrax.ODETerm(lambda s, y, _: step * field(time + s * step, y))
+        zero, one = jnp.zeros((), y.dtype), jnp.ones((), y.dtype)
+        state = solver.init(term, zero, one, y, None)
+        return solver.step(term, zero, one, y, None, state, False)[0]
+
+    return implicit
+
+
+def _steps(segments: Segments, which: Array, begin: Array, end: Array, live: Array) -> Steps:
+    """Steps over the shares `begin` to `end` of the segments `which`."""
+    at = jax.tree.map(lambda x: jnp.take(x, which, mode="clip"), segments)
+    length = jnp.where(live, end - begin, 0) * at.length
+    at = at._replace(start=at.start + begin * at.length, length=length)
+    return Steps(jnp.arange(which.size), live & (begin == 0), at)
+
+
+def _march(system: System, stepper: Stepper, y: Array, steps: Steps, count: Array) -> Any:
+    """The last state and the state after each step. Steps past `count` cost next to nothing."""
+
+    def take(y: Array, step: Steps) -> Array:
+        y = jnp.where(step.first, system.restart(y, step.at.fires), y)
+        return stepper(
+            lambda time, y: system.field(y, time, step.at.phases), step.at.start, step.at.length, y
+        )
+
+    def one(y: Array, step: Steps) -> tuple[Array, Array]:
+        y = jax.lax.cond(step.number < count, take, lambda y, _: y, y, step)
+        return y, y
+
+    return jax.lax.scan(jax.checkpoint(one, prevent_cse=False), y, steps)
+
+
+def even(system: System, y0: Array, segments: Segments, substeps: Any, room: int) -> Array:
+    """The end of each segment by classic Runge-Kutta, in `substeps` <= `room` steps each.
+
+    `substeps` is an argument of the compiled program, so refining needs no compilation.
+    """
+    total = len(segments.start)
+    which, part = jnp.divmod(jnp.arange(total * room), substeps)
+    begin, end = (jnp.asarray(k / substeps, y0.dtype) for k in (part, part + 1))
+    steps = _steps(segments, which, begin, end, which < total)
+    _, ys = _march(system, explicit(_Classic), y0, steps, total * substeps)
+    return jnp.take(ys, (jnp.arange(total) + 1) * substeps - 1, axis=0, mode="clip")
+
+
+@jax.custom_batching.custom_vmap
+def _largest_in_batch(count: Array) -> Array:
+    """Under vmap, one count for all: a condition that differs by member would skip nothing."""
+    return count
+
+
+@_largest_in_batch.def_vmap
+def _(_size: int, _batched: Any, count: Array) -> tuple[Array, bool]:
+    return _largest_in_batch(jnp.max(count, axis=0)), False
+
+
+def replay(
+    system: System,
+    stepper: Stepper,
+    y0: Array,
+    segments: Segments,
+    taken: Array,
+    reached: Array,
+    room: int,
+) -> Array:
+    """The end of each segment, along the steps of an adaptive solve.
+
+    Steps go in blocks. Only a block's first state is kept for the backward pass, and unused
+    blocks are skipped whole, so the cost follows the steps taken and not `room`.
+    """
+    block = max(_BLOCK, int(room**0.5))
+    number = jnp.arange(-(-room // block) * block)
+    last = jnp.cumsum(taken) - 1
+    count = _largest_in_batch(last[-1] + 1)
+    reached = jnp.pad(reached, (0, block))
+
+    def run(carry: Any, number: Array) -> Any:
+        y, ends = carry
+        which = jnp.searchsorted(last, number, method="compare_all")
+        live = number <= last[-1]
+        opens = (number == 0) | (number == last[which - 1] + 1)
+        begin = jnp.where(opens | ~live, 0, reached[number - 1])
+        steps = _steps(segments, which, begin, jnp.where(live, reached[number], 0), live)
+        y, ys = _march(system, stepper, y, steps._replace(number=number), count)
+        closes = live & (number == jnp.take(last, which, mode="clip"))
+        return y, ends.at[jnp.where(closes, which, len(ends))].add(ys, mode="drop")
+
+    @eqx.filter_checkpoint
+    def maybe(carry: Any, number: Array) -> Any:
+        return jax.lax.cond(number[0] < count, run, lambda carry, _: carry, carry, number), None
+
+    ends = jnp.zeros((len(taken), *y0.shape), y0.dtype)
+    return jax.lax.scan(maybe, (y0, ends), number.reshape(-1, block))[0][1]

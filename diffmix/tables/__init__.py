@@ -1,0 +1,1 @@
+"""Users' tables, read into one tidy form."""
