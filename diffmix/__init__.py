@@ -20,6 +20,16 @@ _HOMES = {
     ".analysis.sensitivity": ("sensitivity",),
     ".analysis.thresholds": ("growth_rate", "infection_free_state", "next_generation_matrix", "r0", "r0_contributions", "reproduction_number", "type_reproduction_number", "with_r0"),
     ".core.errors": ("DiffmixError", "DiffmixWarning", "SolveError"),
+    ".fitting.calibrate": ("calibrate",),
+    ".fitting.compare": ("compare",),
+    ".fitting.density": ("log_density", "numpyro_model"),
+    ".fitting.fit": ("fit",),
+    ".fitting.forecast": ("forecast",),
+    ".fitting.identify": ("identify",),
+    ".fitting.observations": ("Incidence", "PartnerSurvey", "Positivity", "PreferenceSurvey", "Prevalence"),
+    ".fitting.posterior": ("Posterior", "load_posterior"),
+    ".fitting.priors": ("RandomWalk", "Shared", "Symmetric"),
+    ".fitting.synthesize": ("prior_predictive", "synthesize"),
     ".mixing.base": ("AbstractMixing", "Census"),
     ".mixing.combined": ("CombinedMixing", "ContactMatrixMixing"),
     ".mixing.negotiated": ("StanleyMixing", "TwoSexMixing"),
@@ -34,6 +44,10 @@ _HOMES = {
     ".model.population": ("Aging", "Move", "Population"),
     ".simulation.run": ("Run",),
     ".simulation.simulate": ("simulate",),
+    ".simulation.stochastic": ("simulate_stochastic",),
+    ".tables.calendar": ("Calendar",),
+    ".tables.contacts": ("read_contacts", "read_population"),
+    ".tables.reader": ("read_table",),
 }
 _HOME_OF = {name: home for home, names in _HOMES.items() for name in names}
 __all__ = sorted(_HOME_OF)

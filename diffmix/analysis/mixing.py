@@ -11,7 +11,7 @@ from jax import Array
 from ..core.arrays import is_concrete, outer, ratio
 from ..core.errors import DiffmixError
 from ..mixing.base import Census, apply
-from ..mixing.combined import CombinedMixing, ContactMatrixMixing
+from ..mixing.combined import CombinedMixing, ContactMatrixMixing, reciprocity_gap
 from ..model.model import Model, require_model
 from ..simulation.simulate import simulate
 from .labelled import GroupArray
@@ -36,10 +36,6 @@ class MixingSummary(eqx.Module):
             f"assortativity {self.assortativity:.4g}, balance residual "
             f"{self.balance_residual:.2g}, reciprocity gap {self.reciprocity_gap:.3g}"
         )
-
-
-def reciprocity_gap(totals: Any) -> Any:
-    return abs(totals - totals.T).sum() / ((totals + totals.T).sum() + 1e-300)
 
 
 def _reported(rule: Any, census: Census) -> Any:

@@ -1,6 +1,7 @@
 """Writing results: atomically, over nothing unless told to, and with text kept as text."""
 
 import os
+import re
 import sys
 import uuid
 from collections.abc import Callable, Iterator
@@ -47,7 +48,7 @@ def as_csv(table: Any, index: bool = False) -> str:
 
     def inert(cell: Any) -> Any:
         risky = isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@"))
-        return f"'{cell}" if risky else cell
+        return f"'{cell}" if risky and not re.fullmatch(r"-[\d.]+(e[+-]\d+)?", cell) else cell
 
     table = table.reset_index() if index else table.copy()
     for name in table.columns:

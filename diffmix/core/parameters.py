@@ -91,8 +91,8 @@ class Record(eqx.Module):
         if not isinstance(entries, Mapping | Record):
             raise DiffmixError(f"expected values by name, as in {{name: value}}, not {entries!r}.")
         for name in entries:
-            if not isinstance(name, str) or not name or any(mark in name for mark in ".[]"):
-                raise DiffmixError(f"{name!r} cannot be part of a path. Leave out . [ and ].")
+            if not isinstance(name, str) or not name or any(mark in name for mark in ".[]/"):
+                raise DiffmixError(f"{name!r} cannot be part of a path. Leave out . / [ and ].")
         self._names = tuple(entries)
         self._values = tuple(convert(entries[name]) for name in entries)
 

@@ -12,6 +12,11 @@ from ..core.parameters import PAIR, Domain, Record, parameter, parameters, rate
 from .base import AbstractMixing, Census, apply
 
 
+def reciprocity_gap(totals: Any) -> Any:
+    """Σ|T - Tᵀ| / Σ(T + Tᵀ): how far two groups' reports of the same contacts disagree."""
+    return abs(totals - totals.T).sum() / ((totals + totals.T).sum() + 1e-300)
+
+
 class ContactMatrixMixing(AbstractMixing):
     """`matrix[i, j]` is the contacts that a person of group i has with group j, at `size`.
 

@@ -73,7 +73,7 @@ _KERNELS = {
 }
 
 
-class _Kernel(eqx.Module):
+class Kernel(eqx.Module):
     """A kernel's name or a plain function, kept out of the model's leaves."""
 
     given: Any = eqx.field(static=True)
@@ -85,7 +85,7 @@ class _Kernel(eqx.Module):
 def _as_kernel(kernel: Any) -> Any:
     if isinstance(kernel, eqx.Module):
         return kernel
-    return _Kernel(kernel if callable(kernel) else one_of("mixing.kernel", kernel, _KERNELS))
+    return Kernel(kernel if callable(kernel) else one_of("mixing.kernel", kernel, _KERNELS))
 
 
 class NeighborhoodMixing(_Reserving):

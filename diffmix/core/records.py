@@ -1,0 +1,34 @@
+"""What saved results note about their origin: versions, formats and fingerprints."""
+
+import hashlib
+import importlib.metadata
+import platform
+import sys
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from .errors import DiffmixError
+
+
+def versions() -> dict[str, str]:
+    found = {name: importlib.metadata.version(name) for name in ("jax", "diffrax", "numpyro", "numpy")}
+    return {"diffmix": sys.modules["diffmix"].__version__, "python": platform.python_version(), **found}
+
+
+def require_format(what: str, found: Any, newest: int) -> None:
+    if type(found) is not int or found < 1:
+        raise DiffmixError(f"{what} has no valid format number; it should say format = {newest}.")
+    if found > newest:
+        raise DiffmixError(f"{what} has format {found}, and this diffmix reads up to {newest}. Upgrade diffmix.")
+
+
+def fingerprint(description: Any, tree: Any) -> str:
+    """A digest of some text and of every array in a tree."""
+    digest = hashlib.sha256(repr(description).encode())
+    for leaf in jax.tree.leaves(tree):
+        if eqx.is_array(leaf):
+            digest.update(repr(leaf.shape).encode() + np.ascontiguousarray(leaf).tobytes())
+    return digest.hexdigest()

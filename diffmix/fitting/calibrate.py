@@ -1,0 +1,117 @@
+"""Simulation-based calibration: does the fit recover parameters as often as it claims?"""
+
+from collections.abc import Mapping
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy.stats
+
+from ..core import plotting
+from ..core.errors import DiffmixError, listing, whole
+from ..core.output import progress_bar
+from ..core.settings import cores, use_compilation_cache
+from ..model.model import Model
+from ..simulation.simulate import Accuracy
+from ..tables.calendar import Calendar
+from . import engine, programs
+from .density import Problem
+from .journal import Journal
+from .observations import as_observations
+from .programs import Program
+from .synthesize import with_values
+
+_KEPT = 99
+
+
+@dataclass(frozen=True, repr=False)
+class Calibration:
+    """`ranks[path]` holds each true value's rank, 0 to 99, among 99 draws of its fit."""
+
+    ranks: pd.DataFrame
+    divergent_share: float
+
+    def table(self) -> pd.DataFrame:
+        """How often the 90% interval held the truth, with p-values for that and for flat ranks."""
+        rows, count = {}, len(self.ranks)
+        for path, ranks in self.ranks.items():
+            covered = int(ranks.between(5, 94).sum())
+            rows[path] = {
+                "coverage_90": covered / count,
+                "coverage_p": scipy.stats.binomtest(covered, count, 0.9).pvalue,
+                "uniform_p": scipy.stats.chisquare(np.bincount(ranks // 10, minlength=10)).pvalue,
+            }
+        return pd.DataFrame.from_dict(rows, orient="index").rename_axis("path")
+
+    @property
+    def failures(self) -> list[str]:
+        """The parameters that fail a test, at 1% over all tests together."""
+        p = self.table()[["coverage_p", "uniform_p"]]
+        return list(p.index[p.min(axis=1) < 0.01 / p.size])
+
+    def plot(self) -> Any:
+        """A Matplotlib figure of the ranks, with the band that flat ones stay in 99% of the time."""
+        figure, axes = plotting.panels(len(self.ranks.columns), height=1.9)
+        band = scipy.stats.binom.interval(0.99, len(self.ranks), 0.1)
+        for ax, (path, ranks) in zip(axes, self.ranks.items(), strict=True):
+            ax.axhspan(*band, color="0.88")
+            ax.hist(ranks, np.arange(0, 101, 10), color=plotting.COLORS[0], rwidth=0.9)
+            ax.set(xlabel="rank of the truth", ylabel="data sets")
+            ax.set_title(plotting.literal(path), fontsize="medium")
+        return figure
+
+    def __repr__(self) -> str:
+        verdict = f"Not calibrated for {listing(self.failures)}" if self.failures else "Calibrated"
+        head = f"{verdict}, over {len(self.ranks)} data sets; {self.divergent_share:.2%} of draws diverged."
+        return f"{head}\n{self.table().round(3).to_string()}"
+
+
+def calibrate(
+    model: Model,
+    priors: Mapping[str, Any],
+    data: Any,
+    *,
+    until: Any = None,
+    datasets: int = 200,
+    draws: int = 250,
+    seed: int = 0,
+    calendar: Calendar | None = None,
+    generate: Any = None,
+    progress: bool = True,
+) -> Calibration:
+    """Draw parameters from the priors and data from them, fit each set, and rank the truth.
+
+    Each fit is `fit`'s own, with two chains of `draws`. `generate` lists other observations, of the
+    same names and rows, to draw the data by: use it to see what a wrong likelihood would do.
+    """
+    use_compilation_cache()
+    settings = engine.Settings(seed=seed, chains=2, draws=whole("draws", draws, 50), warmup=200)
+    problem = Problem.of(model, priors, data, calendar).designed(until)
+    source = problem if generate is None else problem._replace(data=as_observations(generate)).designed(until)
+    if [(x.name, len(x.table)) for x in source.data] != [(x.name, len(x.table)) for x in problem.data]:  # type: ignore[arg-type]
+        raise DiffmixError("generate must have the same names and rows as data.")
+    density, rng = source.density(Accuracy()), np.random.default_rng(seed)
+    truths = engine.draw_prior(density, whole("datasets", datasets, 10, 10**5), rng)
+    true = Program(programs.predictions, density).over(truths)
+    drawn = programs.replicate(density, true, rng)
+    # The fit rejects what cannot be solved, so its prior is the one without those draws.
+    solved = np.flatnonzero(~np.isnan(next(iter(drawn.values()))).any(axis=1))
+    if len(solved) < 10:
+        raise DiffmixError("the model cannot be solved at most draws from the priors.")
+
+    def one(i: int) -> tuple[np.ndarray, float]:
+        case = problem._replace(data=[with_values(x, drawn[x.name][i]) for x in problem.data])
+        own = engine.Settings(**vars(settings) | {"seed": (seed + 1 + int(i)) % 2**63})
+        fitted = engine.run(case, own, Journal(), threads=1)
+        points = fitted.points.reshape(-1, density._size)
+        kept = points[np.linspace(0, len(points) - 1, _KEPT).astype(int)]
+        free = Program(programs.predictions, fitted.density).over(kept)["free"]
+        advance(1)
+        return np.sum(free < true["free"][i], axis=0), fitted.facts["divergences"] / len(points)
+
+    with progress_bar("Calibrating", len(solved), progress) as advance, ThreadPoolExecutor(cores()) as pool:
+        results = [one(solved[0]), *pool.map(one, solved[1:])]  # The first compiles for all.
+    ranks, divergent = zip(*results, strict=True)
+    return Calibration(pd.DataFrame(ranks, columns=density._entries), float(np.mean(divergent)))

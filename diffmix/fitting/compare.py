@@ -1,0 +1,60 @@
+"""Comparing fits to the same data by how well they predict each value left out (PSIS-LOO)."""
+
+import warnings
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+
+from ..core.errors import DiffmixError, DiffmixWarning
+from .diagnostics import MAX_PARETO_K, convergence, smoothed_weights
+from .posterior import Posterior, require_posterior
+
+
+def _leave_one_out(posterior: Posterior, names: list[str]) -> tuple[np.ndarray, np.ndarray, float]:
+    """Each value's log predictive density and Pareto k, and the effective parameters."""
+    tree = posterior._tree["log_likelihood"]
+    pointwise = np.concatenate([np.moveaxis(tree[name].to_numpy(), -1, 0) for name in names])
+    count = pointwise[0].size
+    efficiency = np.nan_to_num(convergence(pointwise)["ess_bulk"] / count, nan=1).clip(0.01, 1)
+    rows = pointwise.reshape(len(pointwise), count)
+    weights, ks = zip(*map(smoothed_weights, -rows, efficiency), strict=True)
+    left_out = np.logaddexp.reduce(np.array(weights) + rows, axis=1)
+    within = np.logaddexp.reduce(rows, axis=1) - np.log(count)
+    return left_out, np.array(ks), float(np.sum(within - left_out))
+
+
+def compare(posteriors: Mapping[str, Posterior]) -> pd.DataFrame:
+    """Rank named fits, best first, by expected log predictive density (`elpd`).
+
+    A `difference` of less than about twice its standard error is no evidence. `unreliable`
+    counts the values whose Pareto k is above 0.7, for which the estimate fails.
+    """
+    if not isinstance(posteriors, Mapping) or not posteriors:
+        raise DiffmixError('compare takes fits by name, as in {"preferred": a, "proportionate": b}.')
+    fits = {name: require_posterior(posterior) for name, posterior in posteriors.items()}
+    rows = {name: {k: v["rows"] for k, v in x._record["data"].items()} for name, x in fits.items()}
+    first = next(iter(fits))
+    for name in (name for name in fits if rows[name] != rows[first]):
+        raise DiffmixError(f'"{first}" and "{name}" were fitted to different data.')
+    found = {name: _leave_one_out(x, sorted(rows[first])) for name, x in fits.items()}
+    best = max((each for each, _, _ in found.values()), key=np.sum)
+    table = {
+        name: {
+            "elpd": each.sum(),
+            "elpd_se": np.sqrt(each.size) * each.std(),
+            "difference": (each - best).sum(),
+            "difference_se": np.sqrt(each.size) * (each - best).std(),
+            "effective_parameters": parameters,
+            "max_pareto_k": ks.max(),
+            "unreliable": int(np.sum(ks > MAX_PARETO_K)),
+            "converged": fits[name].converged,
+        }
+        for name, (each, ks, parameters) in found.items()
+    }
+    for name, row in table.items():
+        if row["unreliable"] or not row["converged"]:
+            reason = f"{row['unreliable']} value(s) sway it too much" if row["converged"] else "it did not converge"
+            warnings.warn(f'The score of "{name}" is unreliable: {reason}.', DiffmixWarning, stacklevel=2)
+    ranked = pd.DataFrame.from_dict(table, orient="index").sort_values("elpd", ascending=False)
+    return ranked.rename_axis("model")

@@ -1,0 +1,192 @@
+"""Forecasts from a fit, scenarios beside them, and scores against what came to pass."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from ..core import plotting
+from ..core.errors import DiffmixError, SolveError, finite, located, suggestion, whole
+from ..core.parameters import put
+from ..core.settings import use_compilation_cache
+from ..model.changes import ParameterChange, Pulse, Step
+from ..model.dynamics import INCIDENCE
+from ..model.model import Model
+from ..simulation.simulate import Accuracy
+from ..tables.calendar import Calendar
+from . import programs
+from .alignment import first_column, table_of
+from .density import Density, Problem
+from .observations import Incidence, Observation, as_observations
+from .posterior import Posterior, require_posterior
+from .predictive import QUANTILES, Predictive, crps, draw_bands
+from .programs import BATCH, Program
+
+BASELINE = "baseline"
+_TOTAL = "all infections"
+_MAX_ROWS = 20_000
+
+
+@dataclass(frozen=True, repr=False)
+class Forecast:
+    """What each data stream will show, and `infections[scenario]` (draw,) over the whole span."""
+
+    posterior: Posterior
+    scenarios: Mapping[str, Predictive]
+    infections: Mapping[str, np.ndarray]
+
+    def table(self) -> pd.DataFrame:
+        """Quantiles of future data, noise included, by scenario."""
+        parts = {name: x.table().drop(columns="value") for name, x in self.scenarios.items()}
+        return pd.concat(parts, names=["scenario", None]).reset_index("scenario").reset_index(drop=True)
+
+    def averted(self) -> pd.DataFrame:
+        """Infections, reported or not, and how many each scenario averts, draw by paired draw."""
+        rows = {}
+        for name, infections in self.infections.items():
+            saved = self.infections[BASELINE] - infections
+            levels = {f"averted_{k}": np.quantile(saved, QUANTILES[k]) for k in ("q5", "median", "q95")}
+            rows[name] = {"infections": infections.mean(), "averted_mean": saved.mean(), **levels}
+        return pd.DataFrame.from_dict(rows, orient="index").rename_axis("scenario")
+
+    def score(self, data: Any) -> pd.DataFrame:
+        """Score the baseline on held-out data: mean CRPS, and the coverage of its intervals.
+
+        `naive_crps` is the score of repeating each group's last fitted value. Lower is better.
+        """
+        baseline, scores = self.scenarios[BASELINE], {}
+        own, fitted = ({x.name: x for x in side} for side in (baseline.data, self.posterior.data))
+        for x in as_observations(data):
+            alike = [name for name in own if own[name].kind == x.kind]
+            name = alike[0] if x.name not in own and len(alike) == 1 else x.name
+            if name not in own:
+                raise DiffmixError(f'the forecast has no data "{name}". {suggestion(name, own)}')
+            rows, truth = (_keyed(table_of(side), baseline.calendar) for side in (own[name], x))
+            truth = truth["value"].reindex(rows.index).to_numpy()
+            if not (known := ~np.isnan(truth)).any():
+                raise DiffmixError(f"data.{x.name} has no value for any time and group forecast.")
+            draws, truth = baseline.draws[name][:, known], truth[known]
+            last = table_of(fitted[name]).dropna(subset="value").groupby("group")["value"].last()
+            naive = table_of(own[name])["group"].map(last).to_numpy(float)[known]
+            low90, low50, _, high50, high90 = np.quantile(draws, list(QUANTILES.values()), axis=0)
+            scores[name] = {
+                "rows": len(truth),
+                "crps": crps(draws, truth).mean(),
+                "naive_crps": np.abs(naive - truth).mean(),
+                "coverage_50": np.mean((low50 <= truth) & (truth <= high50)),
+                "coverage_90": np.mean((low90 <= truth) & (truth <= high90)),
+            }
+        return pd.DataFrame.from_dict(scores, orient="index").rename_axis("data")
+
+    def plot(self) -> Any:
+        """A Matplotlib figure of the data so far, and of each scenario's bands."""
+        table, calendar = self.table(), self.posterior.calendar
+        series = list(table.groupby(["data", "group"], sort=False))[:24]
+        figure, axes = plotting.panels(len(series), columns=2 if len(series) <= 4 else 3)
+        fitted = {x.name: table_of(x) for x in self.posterior.data}
+        for ax, ((name, group), rows) in zip(axes, series, strict=True):
+            past = fitted[name][fitted[name]["group"] == group]
+            ax.plot(past[first_column(past)], past["value"], ".", color="black", label="data")
+            for i, (scenario, part) in enumerate(rows.groupby("scenario", sort=False)):
+                draw_bands(ax, part.dropna(axis=1, how="all"), calendar, i, plotting.literal(scenario))
+            title = plotting.literal(f"{name}: {'everyone' if group == '*' else group}")
+            ax.set(title=title, ylabel="count")
+        plotting.legend(axes[0])
+        return figure
+
+    def __repr__(self) -> str:
+        return f"{self.averted().round(1).to_string()}\n\n{self.scenarios[BASELINE]!r}"
+
+
+def _keyed(table: pd.DataFrame, calendar: Calendar) -> pd.DataFrame:
+    times = [np.round(calendar.time(table[c]), 6) for c in ("time", "start", "end") if c in table]
+    return table.set_index([table["group"].str.casefold(), *times])
+
+
+def _continued(observation: Observation, calendar: Calendar, until: float) -> Observation:
+    """The same groups at the same spacing, after the last row."""
+    table = table_of(observation)
+    times = np.unique(calendar.time(table[first_column(table)]))
+    if "end" in table:
+        last = calendar.time(table["end"]).max()
+        period = last - times[-1]
+    else:
+        last, period = times[-1], np.diff(times).min() if times.size > 1 else 1.0
+    if (until - last) / period > _MAX_ROWS:
+        raise DiffmixError(f"until is over {_MAX_ROWS:,} periods past the data. Forecast less far.")
+    edges = last + period * np.arange(int((until - last) / period + 1e-9) + 1)
+    edges = calendar.date(edges) if table[first_column(table)].dtype.kind == "M" else edges
+    spans = {"start": edges[:-1], "end": edges[1:]} if "end" in table else {"time": edges[1:]}
+    rows = pd.DataFrame(spans).merge(table[["group"]].drop_duplicates(), how="cross")
+    rows = rows[["group", *spans]].assign(value=np.nan)
+    rows.attrs = {key: table.attrs[key] for key in ["column"] if key in table.attrs}
+    return observation._with(table=rows)
+
+
+def _under(model: Model, scenario: Any, start: float) -> Model:
+    entries = scenario if isinstance(scenario, Mapping) else {"change": scenario}
+    changes = {}
+    for i, (path, entry) in enumerate(entries.items()):
+        is_change = isinstance(entry, ParameterChange | Pulse)
+        changes[f"scenario {i}"] = entry if is_change else Step(path, start, value=entry)
+    return model.with_changes(**changes)
+
+
+def _project(density: Density, values: dict[str, Any]) -> dict[str, Any]:
+    def one(values: dict[str, Any]) -> dict[str, Any]:
+        tree = density._given.tree()
+        for name, value in values.items():
+            if not name.startswith("data.") or name.split(".")[1] in tree["data"]:
+                tree = put(tree, tuple(name.split(".")), value)
+        case = density._given.with_tree(tree)
+        return programs.moments(case.data, *density._solution(case, density._flows))
+
+    return jax.lax.map(one, values)
+
+
+def forecast(
+    posterior: Posterior,
+    until: Any,
+    *,
+    scenarios: Mapping[str, Any] | None = None,
+    draws: int = 1000,
+    seed: int = 0,
+) -> Forecast:
+    """Continue a fit's incidence and prevalence data to `until`, a time or a date.
+
+    A scenario is a change such as a `Step`, or a dict of changes by name, or of values by path
+    that take hold when the data end. Every scenario uses the same draws.
+    """
+    use_compilation_cache()
+    posterior = require_posterior(posterior)
+    calendar, values = posterior.calendar, posterior._values(draws)
+    streams = [x for x in posterior.data if x.kind in ("incidence", "prevalence")]
+    if not streams:
+        raise DiffmixError("the fit has no incidence or prevalence data to continue.")
+    tables = [table_of(x) for x in streams]
+    start = max(calendar.time(t["end" if "end" in t else "time"]).max() for t in tables)
+    until = finite("until", calendar.time(until))
+    future = [_continued(x, calendar, until) for x in streams] if until > start else []
+    future = [x for x in future if len(table_of(x))]
+    if not future:
+        raise DiffmixError(f"until is {until:g}; it must be a period or more past the data's end at {start:g}.")
+    span = pd.DataFrame({"group": "*", "start": [start], "end": until, "value": np.nan})
+    data = [*future, Incidence(name=_TOTAL, flow=INCIDENCE)._with(table=span)]
+    if not isinstance(scenarios or {}, Mapping) or BASELINE in (scenarios or {}):
+        raise DiffmixError(f'scenarios go by name, and "{BASELINE}" is taken.')
+    predicted, infections = {}, {}
+    for name, scenario in {BASELINE: {}, **(scenarios or {})}.items():
+        with located(f'scenario "{name}"'):
+            model = _under(posterior.model, scenario, start)
+            density = Problem(model, {}, data, calendar).density(Accuracy(), fitted=values)
+            found = Program(_project, density).over(values)
+            infections[name] = found["mean"][_TOTAL][:, 0]
+            if failed := np.isnan(infections[name]).sum():
+                raise SolveError(f"{failed} draws are out of range or cannot be solved under it.")
+        rng = np.random.default_rng(whole("seed", seed, 0, 2**63 - 1))
+        predicted[name] = Predictive(future, programs.replicate(density, found, rng), calendar)
+    return Forecast(posterior, predicted, infections)

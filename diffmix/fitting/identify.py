@@ -1,0 +1,231 @@
+"""What data can tell: which parameters they determine, alone or only in combination.
+
+The rows of the sensitivity matrix span the directions that data can see. In logarithms of the
+parameters, a row that is the same at every draw is a product of powers; in the parameters
+themselves, it is a weighted sum.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..core.errors import SolveError, listing, whole
+from ..core.settings import use_compilation_cache
+from ..model.model import Model
+from ..simulation.simulate import Accuracy
+from ..tables.calendar import Calendar
+from . import programs
+from .density import Density, Problem
+from .priors import references
+from .programs import Program
+
+ALONE, COMBINED, UNSEEN = "determined", "only in combination", "not determined"
+_RANK_TOLERANCE = 1e-8
+
+
+@dataclass(frozen=True, repr=False)
+class Identification:
+    """`rank` of the `parameters` free numbers are determined; `findings` says which, in words.
+
+    `table` has, by path or combination, the `status`, the `standard_error` expected from the data
+    alone (relative, for a product), and for parameters the `prior_sd` and the `expected_sd` with
+    data and prior together. Dispersions and the parameters of other priors are not counted.
+    """
+
+    parameters: int
+    rank: int
+    findings: list[str]
+    table: pd.DataFrame
+
+    def to_dict(self) -> dict[str, Any]:
+        table = self.table.reset_index().astype(object)
+        rows = table.where(table.notna(), None).to_dict("records")
+        return {"parameters": self.parameters, "rank": self.rank, "findings": self.findings, "table": rows}
+
+    @staticmethod
+    def from_dict(stored: Mapping[str, Any]) -> "Identification":
+        table = pd.DataFrame(stored["table"], columns=_COLUMNS).set_index("path")
+        table = table.astype(dict.fromkeys(_COLUMNS[2:], float))
+        return Identification(stored["parameters"], stored["rank"], stored["findings"], table)
+
+    @property
+    def headline(self) -> str:
+        if self.rank == self.parameters:
+            return f"The data can determine all {self.parameters} parameter(s)."
+        return (
+            f"The data can determine only {self.rank} combination(s) of the {self.parameters} "
+            "parameters. How each is split between its parameters comes from the priors."
+        )
+
+    def __repr__(self) -> str:
+        table = self.table.to_string(float_format="{:.3g}".format, na_rep="")
+        return "\n".join([self.headline, *(f"- {line}" for line in self.findings), "", table])
+
+
+_COLUMNS = ["path", "status", "standard_error", "prior_sd", "expected_sd"]
+
+
+def identify(
+    model: Model,
+    priors: Mapping[str, Any],
+    data: Any,
+    *,
+    until: Any = None,
+    calendar: Calendar | None = None,
+    draws: int = 12,
+    seed: int = 0,
+) -> Identification:
+    """Say what these data can determine, from exact sensitivities at draws from the priors.
+
+    Only the design of the data matters, so an observation with no table stands for one that runs
+    to `until`: compare `PartnerSurvey(respondents=200)` with 2,000 before paying for either.
+    """
+    use_compilation_cache()
+    problem = Problem.of(model, priors, data, calendar)
+    planned = {x.name for x in problem.data if x.table is None}
+    designed = problem.designed(until)
+    filled = [x._with(table=x.table.assign(value=0.0)) if x.name in planned else x for x in designed.data]  # type: ignore[union-attr]
+    density = designed._replace(data=filled).density(Accuracy(rtol=1e-10))
+    prior = density.sample_prior(max(whole("draws", draws, 2, 10_000), 500), seed)
+    free = np.hstack([np.asarray(prior[name]).reshape(len(prior[name]), -1) for name in density.shapes])
+    return examine(density, free[:draws], free)
+
+
+def _counted(density: Density) -> np.ndarray:
+    """Which free numbers act on the expected data, and not only on their noise or on a prior."""
+    tied = {name for u in density._unknowns if not u.size for name in references(u.formula)}
+    flags = [
+        not u.name.endswith(".dispersion") if u.target else u.name in (*tied, "r0")
+        for u in density._unknowns
+    ]
+    return np.repeat(flags, [unknown.size for unknown in density._unknowns])
+
+
+def examine(density: Density, points: np.ndarray, prior: np.ndarray) -> Identification:
+    """The identification at some `points`. Both they and the `prior` draws are free values."""
+    counted = _counted(density)
+    paths = [entry for entry, kept in zip(density._entries, counted, strict=True) if kept]
+    program = Program(programs.sensitivities, density)
+    pairs = [(np.asarray(program(point))[:, counted], point[counted]) for point in points]
+    pairs = [(slopes, point) for slopes, point in pairs if np.isfinite(slopes).all()]
+    if not pairs:
+        raise SolveError("the model could not be solved at any draw from the priors.")
+    spread = np.std(prior[:, counted], axis=0)
+    spaces = [_row_space(slopes, spread) for slopes, _ in pairs]
+    rank = max(len(space) for space, _ in spaces)
+    # The draws that show the full rank most clearly; at the rest an epidemic may hardly start.
+    best = sorted((i for i, s in enumerate(spaces) if len(s[0]) == rank), key=lambda i: -spaces[i][1])
+    combinations = _combinations([spaces[i][0] for i in best[:3]], [pairs[i][1] for i in best[:3]])
+
+    def error(weights: np.ndarray, relative: bool) -> float:
+        found = []
+        for slopes, point in (pairs[i] for i in best):
+            scale = np.linalg.norm(slopes, axis=0) + 1e-300
+            _, singular, vectors = np.linalg.svd(slopes / scale, full_matrices=False)
+            direction = (weights / point if relative else weights) / scale
+            found.append(np.linalg.norm(vectors[:rank] @ direction / singular[:rank]))
+        return float(np.median(found))
+
+    together = [np.linalg.inv((s * spread).T @ (s * spread) + np.eye(len(paths))) for s, _ in pairs]
+    expected = spread * np.median([np.sqrt(np.abs(np.diag(x))) for x in together], axis=0)
+    rows = {p: [UNSEEN, np.nan, spread[i], expected[i]] for i, p in enumerate(paths)}
+    short, findings, tangled = _short_names(paths), [], []
+    for weights, form in combinations:
+        involved = np.flatnonzero(weights)
+        if len(involved) == 1:
+            rows[paths[involved[0]]][:2] = ALONE, error(np.sign(np.abs(weights)), False)
+            continue
+        for i in involved:
+            rows[paths[i]][0] = COMBINED
+        if form is None:
+            tangled.append(involved)
+            continue
+        name = _written(weights, form, short)
+        rows[name] = [ALONE, error(weights, form == "product"), np.nan, np.nan]
+        findings.append(f"only {name} is determined")
+    if tangled:
+        names = listing([short[i] for i in np.unique(np.concatenate(tangled))], 20)
+        findings.append(f"only {len(tangled)} combination(s) of {names} are determined")
+    for status, words in ((ALONE, "determined one by one"), (UNSEEN, "the data say nothing about")):
+        if chosen := [short[i] for i, path in enumerate(paths) if rows[path][0] == status]:
+            findings.append(f"{words}: {listing(chosen, 40)}")
+    weak = [short[i] for i, p in enumerate(paths) if rows[p][0] == ALONE and expected[i] > 0.7 * spread[i]]
+    if weak:
+        findings.append(f"determined in principle, but these data add little to the prior: {listing(weak, 40)}")
+    table = pd.DataFrame([[name, *row] for name, row in rows.items()], columns=_COLUMNS)
+    return Identification(len(paths), rank, findings, table.set_index("path"))
+
+
+def _row_space(slopes: np.ndarray, spread: np.ndarray) -> tuple[np.ndarray, float]:
+    """A basis of the directions that the data see, and how clearly the weakest is seen."""
+    # Rows count alike here: whether a direction is seen does not depend on the noise.
+    slopes = slopes * spread
+    lengths = np.linalg.norm(slopes, axis=1, keepdims=True)
+    slopes = slopes / np.maximum(lengths, 1e-4 * lengths.max(initial=0) + 1e-300)
+    _, singular, vectors = np.linalg.svd(slopes, full_matrices=False)
+    rank = int(np.sum(singular > _RANK_TOLERANCE * singular.max(initial=0)))
+    return vectors[:rank] / spread, float(singular[rank - 1] / singular[0]) if rank else 0.0
+
+
+def _reduced(rows: np.ndarray, order: np.ndarray) -> np.ndarray:
+    """The reduced row echelon form, with columns taken in the order given."""
+    rows, done = np.linalg.qr(rows.T)[0].T.copy(), 0
+    for column in order:
+        if done == len(rows):
+            break
+        pivot = done + int(np.argmax(np.abs(rows[done:, column])))
+        if abs(rows[pivot, column]) > 1e-5:
+            rows[[done, pivot]] = rows[[pivot, done]]
+            rows[done] /= rows[done, column]
+            others = np.arange(len(rows)) != done
+            rows[others] -= np.outer(rows[others, column], rows[done])
+            done += 1
+    return np.where(np.abs(rows) > 1e-5, rows, 0)
+
+
+def _combinations(spaces: list[np.ndarray], points: list[np.ndarray]) -> list[tuple[np.ndarray, Any]]:
+    """A basis of what is determined: weights, each with "product", "sum", or None if neither."""
+    if not len(spaces[0]):
+        return []
+    size = spaces[0].shape[1]
+    # Leading with the parameters that no other stands in for gives products with no quotients.
+    leverage = np.sum(np.linalg.qr((spaces[0] * points[0]).T)[0] ** 2, axis=1)
+    rolled = [np.roll(np.arange(size), -k) for k in range(0, size, max(1, size // 24))]
+    options = []
+    for order in [np.arange(size)[::-1], *rolled, np.argsort(leverage), np.argsort(-leverage)]:
+        products = np.array([_reduced(s * x, order) for s, x in zip(spaces, points, strict=True)])
+        sums = np.array([_reduced(space, order) for space in spaces])
+        found = []
+        for product, total in zip(products.swapaxes(0, 1), sums.swapaxes(0, 1), strict=True):
+            steady = [len(x) > 1 and np.ptp(x, axis=0).max() < 1e-4 for x in (product, total)]
+            form = "product" if steady[0] else "sum" if steady[1] else None
+            found.append((total[0] if form == "sum" else product[0], form))
+        cost = [(f is None, np.sum(w < 0), np.sum(np.abs(w - w.round()) > 1e-3), np.sum(w != 0)) for w, f in found]
+        options.append((tuple(np.sum(cost, axis=0)), found))
+    return min(options, key=lambda option: option[0])[1]
+
+
+def _short_names(paths: list[str]) -> list[str]:
+    short = [path.split(".", 1)[1] if path.startswith(("disease.", "mixing.")) else path for path in paths]
+    return short if len(set(short)) == len(short) else paths
+
+
+def _written(weights: np.ndarray, form: str, names: list[str]) -> str:
+    def number(x: float) -> str:
+        near = Fraction(x).limit_denominator(12)
+        return str(near) if abs(near - x) < 1e-3 else f"{x:.3g}"
+
+    text = ""
+    order = sorted(np.flatnonzero(weights), key=lambda i: (weights[i] < 0, "transmission" not in names[i]))
+    for i in order:
+        size = number(abs(weights[i]))
+        if form == "product":
+            term = names[i] + {"1": "", "2": "²"}.get(size, f"^({size})")
+            text += (" × " if weights[i] > 0 else " / ") + term
+        else:
+            text += (" + " if weights[i] > 0 else " - ") + (names[i] if size == "1" else f"{size} {names[i]}")
+    return text[3:]

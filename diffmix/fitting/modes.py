@@ -1,0 +1,82 @@
+"""Finding the posterior's modes from several starts, and its curvature there."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import scipy.optimize
+
+from .journal import Journal, Piece
+
+Potential = Callable[[np.ndarray], tuple[float, np.ndarray]]
+_STARTS = 6
+
+
+@dataclass
+class Mode:
+    point: np.ndarray
+    energy: float
+    covariance: np.ndarray
+
+    @property
+    def log_mass(self) -> float:
+        return -self.energy + np.linalg.slogdet(self.covariance)[1] / 2
+
+    def draws(self, count: int, rng: np.random.Generator, scale: float = 1.0) -> np.ndarray:
+        noise = rng.standard_normal((count, self.point.size))
+        return self.point + scale * noise @ np.linalg.cholesky(self.covariance).T
+
+
+def find_modes(potential: Potential, prior: np.ndarray, journal: Journal, name: str) -> list[Mode]:
+    """The modes that hold a fair share of the mass, largest first; none if no start is finite.
+
+    `prior` holds draws from the prior. The search starts from the best of them, and from others
+    taken blindly, and measures each coordinate in units of the prior's spread.
+    """
+    unit = np.maximum(np.subtract(*np.quantile(prior, [0.84, 0.16], axis=0)) / 2, 1e-12)
+    candidates = np.vstack([np.median(prior, axis=0), prior[:100]])
+    energies = np.array([potential(point)[0] for point in candidates])
+    usable = np.flatnonzero(np.isfinite(energies))
+    best = usable[np.argsort(energies[usable])][: _STARTS - 2]
+    starts = list(dict.fromkeys([*best, *usable]))[:_STARTS]
+    found = [journal.recall(f"{name}/mode {i}", partial(_climb, potential, candidates[i], unit)) for i in starts]
+    modes: list[Mode] = []
+    for piece in sorted(found, key=lambda piece: piece["energy"]):
+        point, energy = piece["point"], float(piece["energy"])
+        if modes and energy > modes[0].energy + 20:
+            break
+        if all(_valley_between(potential, point, energy, mode) for mode in modes):
+            modes.append(Mode(point, energy, _covariance(potential, point, unit)))
+    modes.sort(key=lambda mode: -mode.log_mass)
+    return [mode for mode in modes if mode.log_mass > modes[0].log_mass - 5]
+
+
+def _climb(potential: Potential, start: np.ndarray, unit: np.ndarray) -> Piece:
+    ceiling = abs(potential(start)[0]) * 2 + 1e3
+
+    def scaled(z: np.ndarray) -> tuple[float, np.ndarray]:
+        value, gradient = potential(z * unit)
+        # A high plateau makes the line search step back from a failed solve.
+        return (value, gradient * unit) if np.isfinite(value) else (ceiling, np.zeros_like(z))
+
+    options = {"maxiter": 1000, "maxcor": 40, "ftol": 1e-11, "gtol": 1e-3}
+    result = scipy.optimize.minimize(scaled, start / unit, jac=True, method="L-BFGS-B", options=options)
+    return {"point": result.x * unit, "energy": np.asarray(potential(result.x * unit)[0])}
+
+
+def _valley_between(potential: Potential, point: np.ndarray, energy: float, mode: Mode) -> bool:
+    gap = point - mode.point
+    if gap @ np.linalg.solve(mode.covariance, gap) < 4:
+        return False
+    return max(potential(mode.point + s * gap)[0] for s in np.linspace(0, 1, 9)) > energy + 2
+
+
+def _covariance(potential: Potential, point: np.ndarray, unit: np.ndarray) -> np.ndarray:
+    """The inverse Hessian, by differences of the exact gradient, which compiles nothing more."""
+    steps = 1e-5 * np.diag(unit)
+    rows = [potential(point + step)[1] - potential(point - step)[1] for step in steps]
+    hessian = np.nan_to_num(np.array(rows) * unit / 2e-5)
+    values, vectors = np.linalg.eigh((hessian + hessian.T) / 2)
+    # No direction is taken to be much wider than the prior.
+    return (vectors / np.maximum(np.abs(values), 0.05)) @ vectors.T * np.outer(unit, unit)

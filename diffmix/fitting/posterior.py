@@ -1,0 +1,228 @@
+"""A fit's result: draws in ArviZ's schema, with all that is needed to repeat or extend it."""
+
+import json
+from collections.abc import Mapping
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+import pandas as pd
+import xarray
+
+from ..core.errors import DiffmixError, located, suggestion, whole
+from ..core.output import PathLike, writing
+from ..core.parameters import put
+from ..core.paths import select
+from ..core.records import require_format
+from ..model import documents
+from ..model.model import Model
+from ..tables.calendar import Calendar
+from . import diagnostics, observations
+from .identify import Identification
+from .predictive import Predictive
+
+FORMAT = 1
+
+
+class Posterior:
+    """`posterior["r0"]` or `posterior[path]` gives draws as an xarray, by (chain, draw, ...)."""
+
+    def __init__(self, tree: xarray.DataTree, record: Mapping[str, Any], model: Model | None) -> None:
+        self._tree, self._record, self._model = tree, record, model
+
+    @property
+    def model(self) -> Model:
+        """The model as it was given. `models` has it with the fitted values."""
+        if self._model is None:
+            raise DiffmixError(
+                "this fit used your own module, which a file cannot hold. Build the model again, "
+                "and pass it: load_posterior(path, model=model)."
+            )
+        return self._model
+
+    @cached_property
+    def data(self) -> list[observations.Observation]:
+        return [observations.from_document(k, v) for k, v in self._record["data"].items()]
+
+    @property
+    def calendar(self) -> Calendar:
+        return Calendar(**self._record["calendar"])
+
+    @property
+    def priors(self) -> dict[str, str]:
+        return dict(self._record["priors"])
+
+    @property
+    def diagnostics(self) -> dict[str, Any]:
+        """The settings and versions of the fit, and what went wrong how often."""
+        summary = self._summary[self._summary["prior_sd"] > 0]
+        extremes = {"max_r_hat": summary["r_hat"].max(), "min_ess_bulk": summary["ess_bulk"].min()}
+        return {**self._record["facts"], **{k: float(v) for k, v in extremes.items()}}
+
+    @property
+    def identification(self) -> Identification:
+        """What the data could determine, judged at draws from the posterior."""
+        return Identification.from_dict(self._record["identification"])
+
+    @cached_property
+    def problems(self) -> list[str]:
+        """Reasons to doubt the fit, in plain words. Empty for a good one."""
+        observed = {str(k): v.to_numpy() for k, v in self._tree["observed_data"].items()}
+        replicated = {k: self._draws("posterior_predictive", k) for k in observed}
+        return self._sampling_problems + diagnostics.misfits(observed, replicated)
+
+    @property
+    def converged(self) -> bool:
+        """Whether the draws can be taken for the posterior."""
+        return not self._sampling_problems
+
+    @property
+    def _sampling_problems(self) -> list[str]:
+        return diagnostics.problems(self._summary, self._record["facts"])
+
+    @property
+    def verdict(self) -> str:
+        facts = self.diagnostics
+        if facts["method"] == "nuts":
+            figures = (
+                f"largest R-hat {facts['max_r_hat']:.3f}, smallest bulk ESS "
+                f"{facts['min_ess_bulk']:.0f}, {facts['divergences']} divergences"
+            )
+        else:
+            figures = f"Pareto k {facts['pareto_k']:.2f}, {facts['importance_ess']:.0f} effective draws"
+        head = "The fit converged" if self.converged else "Do not rely on this fit"
+        return f"{head}: {figures} and {facts['failed_solves']} failed solves in {facts['draws']} draws."
+
+    def __getitem__(self, path: str) -> xarray.DataArray:
+        draws = self._tree["posterior"].to_dataset()
+        name, bracket, inside = path.partition("[")
+        if name not in draws:
+            raise DiffmixError(f'the posterior has no "{name}". {suggestion(name, map(str, draws))}')
+        array = draws[name]
+        if not bracket:
+            return array
+        with located(path):
+            axes = tuple(map(str, array.dims[2:]))
+            chosen = select(inside.removesuffix("]"), axes or ("",), array.shape[2:] or (0,), self.model._labels)
+        return array.isel({a: list(p) if len(p) > 1 else p[0] for a, p in zip(axes, chosen, strict=True)})
+
+    def _draws(self, group: str, name: str) -> np.ndarray:
+        values = self._tree[group][name].to_numpy()
+        return values.reshape(-1, *values.shape[2:])
+
+    def _entry(self, group: str, path: str) -> np.ndarray:
+        """(chain, draw) of one row of the summary."""
+        name, position = self._record["entries"][path]
+        values = self._tree[group][name].to_numpy()
+        return values.reshape(*values.shape[:2], -1)[..., position]
+
+    @cached_property
+    def _summary(self) -> pd.DataFrame:
+        paths = list(self._record["entries"])
+        draws = np.array([self._entry("posterior", path) for path in paths])
+        prior = np.array([self._entry("prior", path).ravel() for path in paths])
+        flat = draws.reshape(len(paths), -1)
+        table = {"mean": flat.mean(axis=1), "sd": flat.std(axis=1, ddof=1)}
+        table |= dict(zip(("q5", "median", "q95"), np.quantile(flat, [0.05, 0.5, 0.95], axis=1), strict=True))
+        table |= diagnostics.convergence(draws)
+        for name in ("ess_bulk", "ess_tail"):
+            table[name] = np.minimum(table[name], self._record["facts"].get("importance_ess", np.inf))
+        # Quantiles, since a vague prior may have no variance.
+        low, middle, high = np.nanquantile(prior, [0.16, 0.5, 0.84], axis=1)
+        width = np.where(high > low, (high - low) / 2, np.nan)
+        table["prior_sd"] = width
+        table["contraction"] = 1 - (np.subtract(*np.quantile(flat, [0.84, 0.16], axis=1)) / 2 / width) ** 2
+        table["shift"] = (table["median"] - middle) / width
+        summary = pd.DataFrame(table, pd.Index(paths, name="path"))
+        return summary.assign(status=self.identification.table["status"].reindex(paths).fillna(""))
+
+    def summary(self) -> pd.DataFrame:
+        """One row for each unknown, then for the acceptances and R0.
+
+        `contraction` is 0 if the posterior is as wide as the prior, and near 1 if it is far
+        narrower; `shift` is how far the median moved, in prior standard deviations. Where
+        `status` is "only in combination", the priors and not the data made that row.
+        """
+        return self._summary.copy()
+
+    def _values(self, draws: int | None) -> dict[str, np.ndarray]:
+        """The fitted arrays by path, at evenly spaced draws."""
+        total = self._record["facts"]["draws"]
+        count = total if draws is None else min(whole("draws", draws), total)
+        picks = np.linspace(0, total - 1, count).astype(int)
+        return {name: self._draws("posterior", name)[picks] for name in self._record["assigned"]}
+
+    def models(self, draws: int | None = 200) -> Model:
+        """The model at evenly spaced draws: every array has a leading axis, for `jax.vmap`."""
+        values, model = self._values(draws), self.model
+        count = len(next(iter(values.values())))
+        model = jax.tree.map(
+            lambda x: jax.device_put(np.broadcast_to(x, (count, *x.shape))) if eqx.is_array(x) else x,
+            model,
+        )
+        for name in (name for name in values if not name.startswith("data.")):
+            model = put(model, tuple(name.split(".")), jax.device_put(values[name]))
+        return model
+
+    def mean_model(self) -> Model:
+        """The model at the posterior mean. On a ridge that point may fit badly: prefer `models`."""
+        values = self._values(None).items()
+        return self.model.replace({k: v.mean(axis=0) for k, v in values if not k.startswith("data.")})
+
+    def predictive(self) -> Predictive:
+        """Data drawn from the fitted model, beside the real data."""
+        draws = {x.name: self._draws("posterior_predictive", x.name) for x in self.data}
+        return Predictive(self.data, draws, self.calendar)
+
+    def plot(self) -> Any:
+        """A Matplotlib figure of the data on their posterior predictive bands."""
+        return self.predictive().plot()
+
+    def to_xarray(self) -> xarray.DataTree:
+        """All groups of ArviZ's schema."""
+        return self._tree.copy()
+
+    def save(self, path: PathLike, *, overwrite: bool = False) -> None:
+        """Write a netCDF file that `load_posterior` and ArviZ open."""
+        tree = self.to_xarray()
+        tree.attrs = {"diffmix_format": FORMAT, "diffmix": json.dumps(self._record)}
+        with writing(path, overwrite) as scratch:
+            tree.to_netcdf(scratch, engine="h5netcdf")
+
+    def __repr__(self) -> str:
+        shown = self._summary[["mean", "sd", "q5", "q95", "r_hat", "ess_bulk", "contraction", "status"]]
+        found = self.identification
+        tangled = [f"- {line}" for line in found.findings] if found.rank < found.parameters else []
+        formats = {"ess_bulk": "{:.0f}".format, "r_hat": "{:.3f}".format, "contraction": "{:.2f}".format}
+        table = shown.to_string(float_format="{:.4g}".format, formatters=formats)  # type: ignore[call-overload]
+        return "\n".join([self.verdict, *self.problems, found.headline, *tangled, "", table])
+
+
+def load_posterior(path: PathLike, *, model: Model | None = None) -> Posterior:
+    """Open a saved posterior, or the folder that `diffmix fit` wrote."""
+    path = Path(path) / "posterior.nc" if Path(path).is_dir() else Path(path)
+    if not path.is_file():
+        raise DiffmixError(f"{path}: no such file. `diffmix fit MODEL --out DIR` writes one.")
+    try:
+        with xarray.open_datatree(path, engine="h5netcdf") as opened:
+            tree = opened.load()
+        number, text = int(tree.attrs["diffmix_format"]), tree.attrs["diffmix"]
+        record = json.loads(text)
+    except (OSError, ValueError, KeyError):
+        raise DiffmixError(f"{path} is not a posterior saved by diffmix, or is damaged.") from None
+    require_format(str(path), number, FORMAT)
+    if model is None and record["model"] is not None:
+        with located(path):
+            model = documents.from_document(record["model"])
+    return Posterior(tree, record, model)
+
+
+def require_posterior(posterior: Any) -> Posterior:
+    if isinstance(posterior, str | Path):
+        return load_posterior(posterior)
+    if not isinstance(posterior, Posterior):
+        raise DiffmixError(f"expected a Posterior from fit, not {type(posterior).__name__}.")
+    return posterior

@@ -1,0 +1,163 @@
+"""Priors as users state them: NumPyro distributions, or text such as "Beta(2, 3)"."""
+
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import numpyro.distributions as dist
+
+from ..core import expressions
+from ..core.arrays import is_concrete
+from ..core.errors import DiffmixError, suggestion
+from ..core.expressions import Call, Expression
+
+
+def _truncated_normal(loc: Any = 0.0, scale: Any = 1.0, low: Any = None, high: Any = None) -> Any:
+    return dist.TruncatedNormal(loc, scale, low=low, high=high, validate_args=False)
+
+
+_NAMES = "Beta Cauchy Exponential Gamma HalfCauchy HalfNormal InverseGamma Laplace LogNormal"
+_NAMES += " LogUniform Normal StudentT Uniform Weibull"
+FAMILIES: dict[str, Any] = {name: getattr(dist, name) for name in _NAMES.split()}
+FAMILIES["TruncatedNormal"] = _truncated_normal
+
+
+@dataclass(frozen=True)
+class Symmetric:
+    """One value for both [i, j] and [j, i] of a matrix."""
+
+    prior: Any
+
+
+@dataclass(frozen=True)
+class Shared:
+    """One value for all the entries named, or one for each level of the stratum `by`."""
+
+    prior: Any
+    by: str | None = None
+
+
+@dataclass(frozen=True)
+class RandomWalk:
+    """Positive levels, as of a `Schedule`, whose logarithm takes normal steps from `start`.
+
+    `scale` is the standard deviation of a step: a number, or the name of another prior.
+    """
+
+    scale: Any
+    start: Any = 1.0
+
+
+def _arguments(make: Callable[..., Any], call: Call) -> dict[str, Expression]:
+    signature = inspect.signature(make)
+    names = [name for name in signature.parameters if name != "validate_args"]
+    try:
+        bound = signature.bind(*call.arguments, **dict(call.keywords)).arguments
+    except TypeError:
+        bound = {"": 0.0}
+    if not set(bound) <= set(names):
+        raise DiffmixError(f"{call.function} takes ({', '.join(names)}).")
+    return dict(bound)
+
+
+def parse_prior(given: Any) -> Any:
+    """A distribution; a wrapper around one; or, if it names other parameters, an expression."""
+    if isinstance(given, Symmetric | Shared):
+        inner = parse_prior(given.prior)
+        if not (isinstance(inner, dist.Distribution) or is_family(inner)):
+            raise DiffmixError(f"{type(given).__name__} takes a distribution, such as Beta(2, 3).")
+        return Symmetric(inner) if isinstance(given, Symmetric) else Shared(inner, given.by)
+    if isinstance(given, RandomWalk):
+        given = f"RandomWalk({given.scale}, {given.start})"
+    if isinstance(given, dist.Distribution):
+        return _checked(given)
+    if not isinstance(given, str | Call):
+        raise DiffmixError(
+            f'{given!r} is not a prior. Write one such as "Beta(2, 3)". To fix a value, set it '
+            "in the model instead."
+        )
+    tree = expressions.parse(given) if isinstance(given, str) else given
+    if isinstance(tree, Call) and tree.function[:1].isupper():
+        return _parse_call(tree)
+    if not expressions.variables(tree):
+        raise DiffmixError(f'"{given}" is a fixed value. Set it in the model instead.')
+    return tree
+
+
+def _parse_call(call: Call) -> Any:
+    wrappers: dict[str, Any] = {"Symmetric": Symmetric, "Shared": Shared, "RandomWalk": RandomWalk}
+    known = FAMILIES | wrappers
+    if call.function not in known:
+        raise DiffmixError(f'no distribution "{call.function}". {suggestion(call.function, known)}')
+    arguments = _arguments(known[call.function], call)
+    if call.function in ("Symmetric", "Shared"):
+        if not isinstance(arguments["prior"], Call) or not isinstance(arguments.get("by", ""), str):
+            raise DiffmixError(f"write it as in {call.function}(Beta(2, 3)), or Shared(.., by=age).")
+        return parse_prior(known[call.function](**arguments))
+    call = Call(call.function, (), tuple(arguments.items()))
+    if call.function == "RandomWalk" or references(call):
+        return call
+    with np.errstate(all="ignore"):
+        return _checked(distribution_of(call, lambda _: None, np))
+
+
+def is_family(prior: Any) -> bool:
+    return isinstance(prior, Call) and prior.function in FAMILIES
+
+
+def references(prior: Any) -> tuple[str, ...]:
+    """The names that a parsed prior depends on."""
+    if isinstance(prior, Call) and prior.function[:1].isupper():
+        return tuple(name for _, part in prior.keywords for name in expressions.variables(part))
+    return expressions.variables(prior) if isinstance(prior, Call | str) else ()
+
+
+def distribution_of(call: Call, lookup: Callable[[str], Any], xp: Any) -> Any:
+    values = {name: expressions.evaluate(part, lookup, xp) for name, part in call.keywords}
+    if call.function != "TruncatedNormal":
+        values["validate_args"] = False
+    elif xp is np:  # An infinite bound is no bound.
+        values = {k: v for k, v in values.items() if k not in ("low", "high") or not np.all(np.isinf(v))}
+    try:
+        return FAMILIES[call.function](**values)
+    except (TypeError, ValueError) as error:
+        raise DiffmixError(f"{call.function} cannot take these arguments: {error}") from None
+
+
+def bounds(distribution: Any) -> tuple[Any, Any]:
+    """The ends of a distribution's support; None where it has none."""
+    support = distribution.support
+    return getattr(support, "lower_bound", None), getattr(support, "upper_bound", None)
+
+
+def _checked(distribution: Any) -> Any:
+    name = type(distribution).__name__
+    if distribution.event_shape or distribution.support.is_discrete:
+        raise DiffmixError(f"{name} is not a continuous distribution of one number.")
+    for part in (distribution, getattr(distribution, "base_dist", distribution)):
+        for argument, constraint in part.arg_constraints.items():
+            value = np.asarray(getattr(part, argument, 1.0))
+            least = getattr(constraint, "lower_bound", -np.inf)
+            if not np.all(np.isfinite(value) & (value > least)):
+                above = f" above {least:g}" if np.isfinite(least) else ""
+                raise DiffmixError(f"in {name}, {argument} is {value}; it must be finite{above}.")
+    low, high = bounds(distribution)
+    if low is not None and high is not None and is_concrete((low, high)) and np.any(np.asarray(low) >= high):
+        raise DiffmixError(f"in {name}, low must be below high.")
+    return distribution
+
+
+def describe(prior: Any) -> str:
+    """A prior as text, for the record."""
+    if isinstance(prior, Symmetric | Shared):
+        by = f", by={prior.by}" if getattr(prior, "by", None) else ""
+        return f"{type(prior).__name__}({describe(prior.prior)}{by})"
+    if not isinstance(prior, dist.Distribution):
+        return str(prior)
+    name, parts = type(prior).__name__, [prior]
+    if "Truncated" in name and hasattr(prior, "base_dist"):
+        name, parts = f"Truncated{type(prior.base_dist).__name__}", [prior.base_dist, prior]
+    values = {k: np.asarray(getattr(p, k)).tolist() for p in parts for k in p.arg_constraints if hasattr(p, k)}
+    return f"{name}({', '.join(f'{k}={v}' for k, v in values.items())})"

@@ -1,0 +1,85 @@
+"""Data drawn from a model: at its own values, or at draws from the priors."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from ..core.errors import DiffmixError, SolveError, whole
+from ..model.model import Model, require_model
+from ..simulation.run import Run
+from ..simulation.simulate import Accuracy, simulate
+from ..simulation.stochastic import simulate_stochastic
+from ..tables.calendar import Calendar
+from . import programs
+from .alignment import settled_calendar, table_of
+from .density import Density, Problem
+from .engine import draw_prior
+from .likelihoods import Solution
+from .observations import Incidence, Observation, as_observations
+from .predictive import Predictive
+from .programs import Program
+
+
+def with_values(observation: Observation, values: np.ndarray) -> Observation:
+    table = table_of(observation).drop(columns=["at_least", "at_most"], errors="ignore")
+    table = table.assign(value=values)
+    table.attrs["notes"] = []
+    return observation._with(table=table)
+
+
+def synthesize(
+    model: Model,
+    data: Any = None,
+    *,
+    until: Any = None,
+    seed: int = 0,
+    calendar: Calendar | None = None,
+    stochastic: bool = False,
+) -> list[Observation]:
+    """Draw data from the model. The observations returned hold tables, and are ready for `fit`.
+
+    `data` lists designs such as `Incidence(dispersion=30)`, which run to `until`; by default it is
+    Poisson incidence. An observation with a table keeps its rows and gets new values. With
+    `stochastic`, the epidemic itself is a random run, and the noise is added on top.
+    """
+    require_model(model)
+    observations = as_observations(Incidence() if data is None else data)
+    for x in observations:
+        if x.settings.get("noise") == "negative_binomial" and "dispersion" not in x.settings:
+            raise DiffmixError(f"data.{x.name}: give a dispersion to draw the noise with.")
+    problem = Problem(model, {}, observations, settled_calendar(calendar, observations))
+    problem = problem.designed(until)
+    density, seed = problem.density(Accuracy()), whole("seed", seed, 0, 2**63 - 1)
+    times = density._times
+    run = simulate_stochastic(model, times, seed=seed) if stochastic else simulate(model, times)
+    drawn = programs.replicate(density, jax.device_get(_observe(density, run)), np.random.default_rng(seed))
+    return [with_values(x, drawn[x.name]) for x in problem.data]
+
+
+@eqx.filter_jit
+def _observe(density: Density, run: Run) -> dict[str, Any]:
+    solution = Solution(run.model, run.times, run.states, {k: run.flow(k) for k in density._flows})
+    return programs.moments(density._given.data, solution)
+
+
+def prior_predictive(
+    model: Model,
+    priors: Mapping[str, Any],
+    data: Any,
+    *,
+    until: Any = None,
+    draws: int = 500,
+    seed: int = 0,
+    calendar: Calendar | None = None,
+) -> Predictive:
+    """The data that the priors expect, beside the real data. Draws that fail to solve are NaN."""
+    problem = Problem.of(model, priors, data, calendar).designed(until)
+    density, rng = problem.density(Accuracy()), np.random.default_rng(whole("seed", seed, 0, 2**63))
+    points = draw_prior(density, whole("draws", draws, 1, 10**5), rng)
+    drawn = programs.replicate(density, Program(programs.references, density).over(points), rng)
+    if all(np.isnan(x).all() for x in drawn.values()):
+        raise SolveError("the model could not be solved at any draw from the priors.")
+    return Predictive(problem.data, drawn, problem.calendar)

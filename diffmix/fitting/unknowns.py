@@ -1,0 +1,244 @@
+"""Priors bound to a model: which numbers are free, and how they become a model and back.
+
+The tree that paths resolve on is a dict of the model's sections, and of the data under "data".
+"""
+
+import graphlib
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jax import Array
+
+from ..core import expressions
+from ..core.errors import DiffmixError, located
+from ..core.expressions import Call
+from ..core.labels import Labels
+from ..core.parameters import PAIR, Domain, as_parameter
+from ..core.paths import Target, resolve
+from . import priors as stated
+
+R0, ACCEPTANCE = "r0", "mixing.acceptance"
+# A bounded parameter is sigmoid(k u)^(1/k) of its range: nearly exp(u) until close to the top.
+# Data often fix only a product of parameters, and that ridge is straight in logarithms.
+_KNEE = 4.0
+
+
+class Unknown(eqx.Module):
+    """One entry of the priors. With no free numbers it is tied to others by its formula."""
+
+    name: str = eqx.field(static=True)
+    target: Target | None = eqx.field(static=True)  # None for R0 and for a helper parameter
+    shape: tuple[int, ...] = eqx.field(static=True)  # of the free numbers
+    entries: tuple[str, ...] = eqx.field(static=True)  # a name for each of them
+    owners: tuple[int, ...] | None = eqx.field(static=True)  # if shared, each entry's free number
+    formula: Any = eqx.field(static=True)
+    fixed: Any  # the distribution, where it depends on nothing
+
+    @property
+    def size(self) -> int:
+        return len(self.entries)
+
+    @property
+    def variable(self) -> str:
+        """The array that the posterior keeps it in."""
+        return self.name if self.target is None or self.name == ACCEPTANCE else self.target.name
+
+    def distribution(self, lookup: Callable[[str], Any]) -> Any:
+        if self.fixed is not None:
+            return self.fixed
+        if self.formula.function != "RandomWalk":
+            return stated.distribution_of(self.formula, lookup, jnp)
+        given = {k: expressions.evaluate(v, lookup) for k, v in self.formula.keywords}
+        center = jnp.full(self.shape, jnp.log(given.get("start", 1.0)))
+        steps = given["scale"] * jnp.tri(self.size)
+        walk = dist.MultivariateNormal(center, scale_tril=steps, validate_args=False)
+        return dist.TransformedDistribution(walk, dist.transforms.ExpTransform(), validate_args=False)
+
+    def constrain(self, u: Array, prior: Any) -> tuple[Array, Array]:
+        """A value from unbounded coordinates, and the log of its derivative."""
+        if self._is_standardized(prior):
+            base = getattr(prior, "base_dist", prior)
+            walks = isinstance(base, dist.MultivariateNormal)
+            scale = base.scale_tril[0, 0] if walks else base.scale
+            x, slope = base.loc + scale * (jnp.cumsum(u) if walks else u), jnp.log(scale) + 0 * u
+            return (x, slope) if base is prior else (jnp.exp(x), slope + x)
+        low, high = stated.bounds(prior)
+        if low is not None and high is not None:
+            log_share = jax.nn.log_sigmoid(_KNEE * u) / _KNEE
+            slope = jnp.log(high - low) + log_share + jax.nn.log_sigmoid(-_KNEE * u)
+            return low + (high - low) * jnp.exp(log_share), slope
+        if low is None and high is None:
+            return u, 0 * u
+        return (low + jnp.exp(u) if high is None else high - jnp.exp(u)), u
+
+    def unconstrain(self, x: Array, prior: Any) -> Array:
+        if self._is_standardized(prior):
+            base = getattr(prior, "base_dist", prior)
+            x = (x if base is prior else jnp.log(x)) - base.loc
+            if isinstance(base, dist.MultivariateNormal):
+                return jnp.diff(x, prepend=0) / base.scale_tril[0, 0]
+            return x / base.scale
+        low, high = stated.bounds(prior)
+        if low is not None and high is not None:
+            log_share = jnp.log(jnp.clip((x - low) / (high - low), 1e-300, 1 - 1e-15))
+            return log_share - jnp.log(-jnp.expm1(_KNEE * log_share)) / _KNEE
+        if low is None and high is None:
+            return x
+        return jnp.log(jnp.maximum(x - low if high is None else high - x, 1e-300))
+
+    def _is_standardized(self, prior: Any) -> bool:
+        """Hierarchical normals are sampled as standard ones, which removes their funnel."""
+        return self.fixed is None and self.formula.function in ("Normal", "LogNormal", "RandomWalk")
+
+
+def assign(
+    unknowns: tuple[Unknown, ...],
+    tree: dict[str, Any],
+    labels: Labels,
+    choose: Callable[[Unknown, Any], Array],
+) -> tuple[dict[str, Any], dict[str, Array]]:
+    """Put in place the free values that `choose(unknown, distribution)` gives, and the ties.
+
+    Returns the tree, and the values that have no place in it.
+    """
+    loose: dict[str, Array] = {}
+
+    def lookup(name: str) -> Array:
+        return loose[name] if name in loose else resolve(tree, name, labels).get(tree)
+
+    for unknown in unknowns:
+        target = unknown.target
+        with located(f'priors, "{unknown.name}"'):
+            if unknown.size:
+                value = choose(unknown, unknown.distribution(lookup))
+            else:
+                value = jnp.asarray(expressions.evaluate(unknown.formula, lookup))
+            if target is None:
+                loose[unknown.name] = value
+                continue
+            if unknown.owners is not None:
+                value = value.reshape(-1)[np.array(unknown.owners)].reshape(target.shape)
+            if value.shape not in ((), target.shape):
+                raise DiffmixError(
+                    f"it gives shape {value.shape} for a parameter of shape {target.shape}."
+                )
+            tree = target.set(tree, jnp.sqrt(value) if unknown.name == ACCEPTANCE else value)
+    return tree, loose
+
+
+def bind_priors(priors: Any, tree: dict[str, Any], labels: Labels) -> tuple[Unknown, ...]:
+    """The unknowns, each after those that it depends on."""
+    if not isinstance(priors, Mapping):
+        raise DiffmixError('priors go by path, as in {"disease.transmission": "Beta(2, 3)"}.')
+    parsed = {}
+    for name, given in priors.items():
+        with located(f'priors, "{name}"'):
+            parsed[name] = stated.parse_prior(given)
+    needs = {n: stated.references(getattr(p, "prior", p)) for n, p in parsed.items()}
+    helpers = {name for found in needs.values() for name in found if name.isidentifier()}
+    unknowns = {}
+    for name, prior in parsed.items():
+        with located("priors"):
+            loose = name == R0 or name in helpers
+            path = "mixing.preference[*,*]" if name == ACCEPTANCE else name
+            target = None if loose else resolve(tree, path, labels)
+        with located(f'priors, "{name}"'):
+            unknowns[name] = _bind(name, target, prior, tree, labels)
+
+    claims = {n: u.target for n, u in unknowns.items() if u.target is not None}
+    if R0 in unknowns:  # R0 is met by scaling the transmission.
+        claims[R0] = resolve(tree, "disease.transmission", labels)
+    for i, (name, target) in enumerate(claims.items()):
+        for other in (o for o in list(claims)[:i] if claims[o].overlaps(target)):
+            raise DiffmixError(f'priors: "{other}" and "{name}" both set {target.name}. Keep one.')
+    graph: dict[str, list[str]] = {}
+    for name, found in needs.items():
+        with located(f'priors, "{name}"'):
+            used = [resolve(tree, n, labels) for n in found if n not in helpers & set(unknowns)]
+        graph[name] = [n for n in found if n in helpers]
+        graph[name] += [n for n, claim in claims.items() if any(map(claim.overlaps, used))]
+        if R0 in graph[name] and R0 not in found:
+            raise DiffmixError(f'priors, "{name}": with a prior on r0, transmission is not known yet.')
+    try:
+        return tuple(unknowns[name] for name in graphlib.TopologicalSorter(graph).static_order())
+    except graphlib.CycleError as error:
+        raise DiffmixError(f"priors depend on each other: {' -> '.join(error.args[1])}.") from None
+
+
+def _bind(name: str, target: Target | None, prior: Any, tree: Any, labels: Labels) -> Unknown:
+    if name == ACCEPTANCE and not isinstance(prior, stated.Symmetric | stated.Shared):
+        prior = stated.Symmetric(prior)
+    sharing = prior if isinstance(prior, stated.Symmetric | stated.Shared) else None
+    prior = prior.prior if sharing else prior
+    fixed = prior if isinstance(prior, dist.Distribution) else None
+    if fixed is None and not (isinstance(prior, Call) and prior.function[:1].isupper()):
+        return Unknown(name, target, (), (), None, prior, None)
+    owners = None
+    if target is None:
+        shape = () if fixed is None or name == R0 else fixed.batch_shape
+        entries = [f"{name}[{i}]" for i in range(math.prod(shape))] if shape else [name]
+    elif sharing is None:
+        shape, entries = target.shape, target.entries()
+    else:
+        if target.chosen is None and not isinstance(sharing, stated.Shared) | bool(target.axes):
+            target = resolve(tree, f"{target.name}[*,*]", labels)
+        elif target.chosen is None and getattr(sharing, "by", None) and not target.axes:
+            target = resolve(tree, f"{target.name}[*]", labels)
+        owners, entries = _share(sharing, target)
+        shape = (len(entries),) if len(entries) > 1 else ()
+    if name == ACCEPTANCE:
+        entries = [entry.replace("mixing.preference", ACCEPTANCE) for entry in entries]
+    if len(entries) > 5000:
+        raise DiffmixError(f"it has {len(entries):,} free numbers; the limit is 5,000. Use Shared.")
+    if fixed is None and prior.function == "RandomWalk":
+        if len(shape) != 1:
+            raise DiffmixError("a RandomWalk needs a list of levels, such as a Schedule's factors.")
+        for argument, value in prior.keywords:
+            if isinstance(value, float) and not 0 < value < math.inf:
+                raise DiffmixError(f"in RandomWalk, {argument} is {value:g}; it must be above 0.")
+    if fixed is not None:
+        if fixed.batch_shape not in ((), shape):
+            raise DiffmixError(f"it has shape {fixed.batch_shape}, for a parameter of shape {shape}.")
+        if target is not None or name == R0:
+            _check_range(fixed, target.domain if target else Domain())
+        fixed = jax.tree.map(as_parameter, fixed)
+    return Unknown(name, target, shape, tuple(entries), owners, None if fixed else prior, fixed)
+
+
+def _share(sharing: Any, target: Target) -> tuple[tuple[int, ...], list[str]]:
+    """For each selected entry the free number that it takes, and a name for each of those."""
+    each = target.entries()
+    if isinstance(sharing, stated.Symmetric):
+        if target.axes != PAIR or target.positions[0] != target.positions[1]:
+            raise DiffmixError("Symmetric needs a square matrix by (group, partner).")
+        index = np.arange(len(each)).reshape(len(target.positions[0]), -1)
+        first, owners = np.unique(np.minimum(index, index.T).ravel(), return_inverse=True)
+        return tuple(owners.tolist()), [each[i] for i in first]
+    if sharing.by is None:
+        return (0,) * len(each), [target.path]
+    if target.axes != PAIR[:1]:
+        raise DiffmixError("Shared(.., by=..) needs a parameter with one value for each group.")
+    level = target.labels.level(sharing.by)[list(target.positions[0])]
+    used, owners = np.unique(level, return_inverse=True)
+    levels = next(v for k, v in target.labels.strata if k.casefold() == sharing.by.casefold())
+    inside = target.path.partition("[")[2][:-1]
+    within = f"{inside}:" if inside not in ("", "*") else ""
+    return tuple(owners.tolist()), [f"{target.name}[{within}{sharing.by}={levels[i]}]" for i in used]
+
+
+def _check_range(prior: Any, domain: Domain) -> None:
+    low, high = stated.bounds(prior)
+    low = -math.inf if low is None else float(np.min(np.asarray(low)))
+    high = math.inf if high is None else float(np.max(np.asarray(high)))
+    if low < min(domain.low, 0) or high > domain.high:
+        advice = "Beta or Uniform" if domain.high < math.inf else "LogNormal, Gamma or a truncation"
+        raise DiffmixError(
+            f"{type(prior).__name__} ranges from {low:g} to {high:g}, but {domain.rule}. "
+            f"Use {advice}."
+        )

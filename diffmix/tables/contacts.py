@@ -1,0 +1,173 @@
+"""Populations and contact matrices by age, regrouped to the model's bands."""
+
+import re
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..core.errors import DiffmixError, DiffmixWarning, listing, names
+from ..core.labels import MAX_DENSE_GROUPS, fold
+from ..mixing.combined import reciprocity_gap
+from .groups import as_label, is_total
+from .numbers import looks_numeric, read_numbers
+from .options import Options
+from .reader import open_sheet
+from .sheet import Sheet, is_blank, key, read_rows
+
+_SIZES = ("population", "size", "value", "count", "n", "people", "persons")
+_BANDS = ("age", "age group", "group", "group name", "age band")
+
+
+def _band(label: str) -> tuple[float, float] | None:
+    """The ages [low, high) of "5-14", "[5,15)", "65+", "<1" or "7"."""
+    text = re.sub(r"^ages? ?|\s*(years?|yrs?|y)$", "", fold(label).replace("_", " "))
+    if found := re.fullmatch(r"\[(\d+), ?(\d+|inf)\)", text):
+        return float(found[1]), float(found[2])
+    if found := re.fullmatch(r"(\d+)(?: ?(?:-|–|to| ) ?(\d+))?", text):
+        return float(found[1]), float(found[2] or found[1]) + 1
+    if found := re.fullmatch(r"(\d+) ?(?:\+|plus|and over)", text):
+        return float(found[1]), np.inf
+    found = re.fullmatch(r"(?:<|under) ?(\d+)", text)
+    return (0.0, float(found[1])) if found else None
+
+
+def _overlap(fine: Sequence[str], coarse: Sequence[str]) -> np.ndarray:
+    """(fine, coarse): the share of each fine band in each coarse one, ages being even within it."""
+    if sorted(map(fold, fine)) == sorted(map(fold, coarse)):
+        return np.array([[fold(a) == fold(b) for b in coarse] for a in fine], float)
+    if unread := [label for label in (*fine, *coarse) if _band(label) is None]:
+        raise DiffmixError(
+            f"the groups {listing(fine, 6)} are not {listing(coarse, 6)}, and cannot be regrouped "
+            f'by age: "{unread[0]}" is not a band such as 5-14 or 65+.'
+        )
+    (low, high), (start, end) = (np.array([_band(x) for x in side]).T for side in (fine, coarse))
+    for a, b, labels in ((low, high, fine), (start, end, coarse)):
+        order = np.argsort(a)
+        if np.any(a[order][1:] < b[order][:-1]) or np.any(b <= a):
+            raise DiffmixError(f"the age bands {listing(labels)} overlap.")
+    shared = np.maximum(np.minimum(high[:, None], end) - np.maximum(low[:, None], start), 0)
+    open_ended = np.isinf(high)[:, None]
+    whole = np.isinf(end) & (start <= low[:, None])
+    if np.any(open_ended & (shared > 0) & ~whole):
+        raise DiffmixError(f'"{fine[int(np.argmax(high))]}" has no upper age, so it cannot be split.')
+    covered = np.where(np.isinf(end), shared.sum(axis=0) > 0, shared.sum(axis=0) == end - start)
+    if not covered.all():
+        raise DiffmixError(f'the bands {listing(fine)} do not cover "{coarse[covered.argmin()]}".')
+    return np.where(open_ended, whole, shared / np.where(open_ended, 1, (high - low)[:, None]))
+
+
+def read_population(source: Any, groups: Sequence[str] | None = None, **settings: Any) -> pd.Series:
+    """People by group from a table of labels and sizes, regrouped by age if `groups` is given."""
+    if isinstance(source, pd.Series):
+        source = pd.DataFrame({"group": source.index, "size": source.to_numpy()})
+    options = Options.of(settings)
+    sheet = open_sheet(source, options, {*_SIZES, *_BANDS}, [])
+    columns = list(sheet.cells.columns)
+    if looks_numeric(columns[-1]) and float(re.sub(r"\D", "", columns[-1])) not in range(1900, 2101):
+        raise DiffmixError(f"{sheet.name} needs a header and labels, as in: age,population.")
+
+    def pick(role: str, obvious: tuple[str, ...], position: int) -> pd.Series:
+        found = [column for column in columns if key(column) in obvious]
+        if role not in options.columns and len(found) != 1 and len(columns) != 2:
+            raise DiffmixError(f"{sheet.name}: set columns.{role} to one of: {listing(columns)}.")
+        return sheet.cells[sheet.column(options.columns.get(role, (found or [columns[position]])[0]))]
+
+    labels, sizes = pick("group", _BANDS, 0).map(as_label), pick("value", _SIZES, -1)
+    note = sizes.map(is_blank) & labels.map(lambda x: " " in x and _band(x) is None)
+    keep = ~labels.map(lambda label: is_total(label, options)) & ~note
+    people = pd.Series(_filled(sheet, sizes[keep], options), names(sheet.name, labels[keep]))
+    if groups is None:
+        return people
+    groups = names("groups", groups)
+    return pd.Series(people.to_numpy() @ _overlap(list(people.index), groups), groups)
+
+
+def _filled(sheet: Sheet, column: pd.Series, options: Options) -> np.ndarray:
+    low, high = read_numbers(sheet, column, options.decimal)
+    if (bad := ~((low >= 0) & (low == high))).any():
+        raise sheet.error(column.index[bad][0], "every cell needs a number, 0 or more.")
+    return low
+
+
+def _matrix(source: Any, options: Options) -> tuple[str, np.ndarray, list[str] | None]:
+    if isinstance(source, pd.DataFrame) and not isinstance(source.index, pd.RangeIndex):
+        source = [["", *source.columns], *source.reset_index().to_numpy(object).tolist()]
+    if isinstance(source, pd.DataFrame | np.ndarray | list):
+        rows = source.to_numpy().tolist() if isinstance(source, pd.DataFrame) else list(source)
+        sheet, lines = Sheet("the matrix", pd.DataFrame()), list(range(1, len(rows) + 1))
+    else:
+        found = read_rows(source, [], options.sheet, options.encoding, options.delimiter)
+        sheet, rows, lines = Sheet(found.name, pd.DataFrame(), found.delimiter), found.rows, found.lines
+    if not all(np.ndim(row) == 1 for row in rows) or not 0 < len(rows) <= MAX_DENSE_GROUPS:
+        raise DiffmixError(f"{sheet.name} must be a square of 1 to {MAX_DENSE_GROUPS:,} rows.")
+    cells = pd.DataFrame([list(row) for row in rows], lines, dtype=object)
+    filled = ~cells.map(lambda cell: is_blank(cell) or cell != cell)
+    wide = filled.sum(axis=1) >= filled.sum(axis=1).median() - filled.iloc[:, 0].eq(False)
+    cells = cells.loc[wide, filled[wide].any()]
+    across = down = None
+    if not looks_numeric(cells.iloc[0, 0]) or len(cells) == cells.shape[1] + 1:
+        if not all(map(looks_numeric, cells.iloc[0, 1:])) or len(cells) >= cells.shape[1]:
+            across, cells = [as_label(cell) for cell in cells.iloc[0]], cells.iloc[1:]
+        if cells.shape[1] == len(cells) + 1:
+            down, cells = [as_label(cell) for cell in cells.iloc[:, 0]], cells.iloc[:, 1:]
+            across = across and across[1:]
+    if len(cells) != cells.shape[1]:
+        raise DiffmixError(f"{sheet.name} has {len(cells)} rows of {cells.shape[1]}; it must be square.")
+    flat = pd.Series(cells.to_numpy().ravel(), np.repeat(cells.index, len(cells)), name="contacts")
+    matrix = _filled(sheet, flat, options).reshape(cells.shape)
+    if across and down:
+        if sorted(map(fold, across)) != sorted(map(fold, down)):
+            raise DiffmixError(f"{sheet.name}: its rows and columns name different groups.")
+        matrix = matrix[:, [list(map(fold, across)).index(fold(label)) for label in down]]
+    return sheet.name, matrix, down or across
+
+
+def read_contacts(
+    source: Any,
+    population: Any,
+    groups: Sequence[str] | None = None,
+    *,
+    bands: Sequence[str] | None = None,
+    transpose: bool = False,
+    per_pair: bool = False,
+    **settings: Any,
+) -> pd.DataFrame:
+    """A reciprocal contact matrix for `ContactMatrixMixing`, regrouped to `groups` if given.
+
+    A row of the file is the respondent, unless `transpose`. `population` is a file or a Series
+    of people by age. A file with no labels is taken to have the population's, or those in
+    `bands`. With `per_pair` the entries are contacts per pair of people, not per person.
+    `attrs["reciprocity_gap"]` is how far from reciprocal the file was.
+    """
+    name, matrix, labels = _matrix(source, Options.of(settings))
+    people = read_population(population)
+    labels = list(names("bands", bands or labels or people.index))
+    if len(labels) != len(matrix):
+        raise DiffmixError(
+            f"{name} has {len(matrix)} rows, for {len(labels)} groups. Name the rows with bands, "
+            'as in bands = ["0-4", "5-9", "10+"].'
+        )
+    into = _overlap(list(people.index), labels)
+    size = people.to_numpy() @ into
+    matrix = (matrix.T if transpose else matrix) * (size[None, :] if per_pair else 1)
+    totals = size[:, None] * matrix
+    gap = float(reciprocity_gap(totals))
+    if gap > 0.02 and reciprocity_gap(size[:, None] * matrix.T) < 0.75 * gap:
+        message = f"{name} looks transposed: its columns fit as respondents better than its rows."
+        warnings.warn(f"{message} If so, set transpose.", DiffmixWarning, stacklevel=2)
+    totals = (totals + totals.T) / 2
+    if groups is not None:
+        # Each band's contacts are shared out among the new groups as its people are.
+        wanted = list(names("groups", groups))
+        onto = people.to_numpy()[:, None] * _overlap(list(people.index), wanted)
+        within = into.T @ onto
+        if not np.allclose(within.sum(axis=0), onto.sum(axis=0)):
+            raise DiffmixError(f"{name}: its bands {listing(labels)} do not cover {listing(wanted)}.")
+        shares = within / np.where(size > 0, size, 1)[:, None]
+        totals, size, labels = shares.T @ totals @ shares, within.sum(axis=0), wanted
+    result = pd.DataFrame(totals / np.where(size > 0, size, 1)[:, None], labels, labels)
+    result.attrs["reciprocity_gap"] = gap
+    return result

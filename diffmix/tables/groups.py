@@ -1,0 +1,146 @@
+"""Group names in a table: spelling, totals, renaming, and the sums that these call for."""
+
+import unicodedata
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..core.errors import DiffmixError, listing, suggestion
+from ..core.labels import MAX_GROUPS, fold
+from .numbers import distinct
+from .options import Options
+from .sheet import Sheet
+
+EVERYONE = "*"
+_TOTALS = {"total", "totals", "grand total", "subtotal", "sum", "all", "overall", "both", "*"}
+_TOTALS |= {"both sexes", "all ages", "all groups", "all sexes", "00+", "0+", "gesamt", "insgesamt"}
+
+
+def is_total(label: Any, options: Options) -> bool:
+    name = fold(label).rstrip(":")
+    return name in _TOTALS or name.startswith("total ") or name in map(fold, options.totals)
+
+
+def as_label(cell: Any) -> str:
+    if isinstance(cell, float) and cell.is_integer():
+        cell = int(cell)
+    label = "" if cell is None else unicodedata.normalize("NFC", " ".join(str(cell).split()))
+    return label[1:] if label[:2] in ("'=", "'+", "'-", "'@") else label
+
+
+def read_labels(sheet: Sheet, column: pd.Series) -> np.ndarray:
+    """Labels without stray spaces, each in the first spelling met."""
+    codes, cells, _ = distinct(column)
+    if len(cells) > MAX_GROUPS:
+        raise DiffmixError(f'{sheet.name}: "{column.name}" has over {MAX_GROUPS:,} names, the limit.')
+    spelling: dict[str, str] = {}
+    labels = [spelling.setdefault(fold(label), label) for label in map(as_label, cells)]
+    return np.array(labels, object)[codes]
+
+
+def name_groups(
+    sheet: Sheet, rows: pd.DataFrame, grouping: list[str], options: Options, notes: list[str]
+) -> pd.DataFrame:
+    """Drop and rename labels, set totals aside, and add the column `group`.
+
+    The columns of `rows` whose names start with "by " hold labels; those not in `grouping` are
+    summed over.
+    """
+    columns = [column for column in rows.columns if column.startswith("by ")]
+    seen = {fold(label): label for column in columns for label in rows[column].unique()}
+    for name in [*options.rename, *options.drop, *options.totals]:
+        if fold(name) not in seen:
+            raise DiffmixError(f'{sheet.name} has no group "{name}". {suggestion(name, seen.values())}')
+    rename = {fold(old): as_label(new) for old, new in options.rename.items()}
+    unwanted = {fold(name) for name in options.drop}
+    for column in columns:
+        labels = rows[column].unique()
+        dropped = rows[column].isin([label for label in labels if fold(label) in unwanted])
+        if dropped.any():
+            names, lost = listing(rows[column][dropped].unique()), rows["low"][dropped].sum()
+            notes.append(f"Dropped {dropped.sum()} row(s) for {names}, holding {lost:g} in all.")
+            rows = rows[~dropped]
+        totals = [x for x in labels if is_total(x, options) and fold(x) not in rename]
+        total = rows[column].isin(totals)
+        # A total goes wherever its parts are there to stand for it.
+        beside = [rows[c] for c in ["start", *columns] if c != column]
+        covered = total & (~total).groupby(beside).transform("any") if totals else total
+        if covered.any():
+            notes.append(f"Left out {covered.sum()} total row(s): {listing(totals)}.")
+        rows = rows.assign(**{column: rows[column].mask(total, EVERYONE)})[~covered]
+        if column not in grouping or len(set(rename.values())) < len(rename):
+            _refuse_hidden_total(sheet, rows, column, rename if column in grouping else None)
+    parts = []
+    for column in grouping:
+        if (blank := rows[column] == "").any() and "" not in rename:
+            message = f'"{column[3:]}" is empty. Fill it in, or leave such rows out: drop = [""].'
+            raise sheet.error(rows["line"][blank].iloc[0], message)
+        parts.append(rows[column].map({x: rename.get(fold(x), x) for x in rows[column].unique()}))
+    if not parts or rows.empty:
+        return rows.assign(group=EVERYONE)
+    codes, combinations = pd.MultiIndex.from_arrays(parts).factorize()
+    joined = [":".join(x for x in row if x != EVERYONE) or EVERYONE for row in combinations]
+    return rows.assign(group=np.array(joined, object)[codes])
+
+
+def _refuse_hidden_total(
+    sheet: Sheet, rows: pd.DataFrame, column: str, rename: dict[str, str] | None
+) -> None:
+    """A label that equals the sum of the others is a total, whatever it is called."""
+    sums = rows.groupby(column)["low"].sum()
+    if len(sums) < 3 or not sums.max() > 0:
+        return
+    label = sums.idxmax()
+    if rename is not None and list(rename.values()).count(rename.get(fold(label), "")) < 2:
+        return
+    signed = rows["low"].where(rows[column] == label, -rows["low"]).groupby(rows["start"]).sum()
+    if len(signed) > 2 and signed.abs().sum() <= 0.01 * sums.max():
+        raise sheet.error(
+            rows["line"][rows[column] == label].iloc[0],
+            f'"{label}" equals the sum of the other rows, and would be counted twice. '
+            f'Set totals = ["{label}"], or filter.',
+        )
+
+
+def refuse_repeats(sheet: Sheet, rows: pd.DataFrame, others: pd.DataFrame) -> None:
+    keys = [c for c in rows.columns if c.startswith("by ") or c in ("start", "partner")]
+    repeated = rows.duplicated(keys)
+    if not repeated.any():
+        return
+    second = rows[repeated].iloc[0]
+    same = rows[(rows[keys] == second[keys]).all(axis=1)]
+    differ = [c for c in others.columns if others[c].iloc[same.index].nunique(dropna=False) > 1]
+    remedy = (
+        f"They differ in {listing(differ)}: choose with filter, add them up with sum_over, or "
+        "name the column under columns.group."
+    )
+    raise sheet.error(
+        second["line"],
+        f"the same time and group as line {same['line'].iloc[0]}. "
+        + (remedy if differ else "Remove one of them."),
+    )
+
+
+def add_up(rows: pd.DataFrame, options: Options, notes: list[str]) -> pd.DataFrame:
+    """One row for each time and group. A sum with a missing part is missing."""
+    keys = [column for column in ("group", "partner", "start") if column in rows]
+    if not rows.duplicated(keys).any() and not (options.sum_over or options.rename):
+        return rows
+    columns = [column for column in rows.columns if column.startswith("by ")]
+    parts = rows.drop_duplicates(["group", *columns]).groupby("group").size()
+    rules = {"low": "sum", "high": "sum", "respondents": "sum", "line": "first", "end": "max"}
+    grouped = rows.groupby(keys, sort=False)
+    summed = grouped.agg({column: rule for column, rule in rules.items() if column in rows})
+    present, known = grouped.size().to_numpy(), grouped["low"].count().to_numpy()
+    summed = summed.reset_index()
+    if len(summed) < len(rows):
+        notes.append(f"Summed {len(rows)} rows into {len(summed)}.")
+    short = (present < summed["group"].map(parts).to_numpy()) & ("respondents" not in rows)
+    if options.absent != "zero" and short.any():
+        notes.append(
+            f"{short.sum()} sum(s) lack a row for some part, and count as missing. "
+            'If absent rows mean zero, set absent = "zero".'
+        )
+    summed.loc[(known < present) | (short & (options.absent != "zero")), ["low", "high"]] = np.nan
+    return summed
