@@ -1,37 +1,95 @@
 # What editors and type checkers see of the lazy imports in __init__.py.
-from .analysis.closed_forms import dushoff_r0 as dushoff_r0, dushoff_t0 as dushoff_t0, separable_r0 as separable_r0, subgroup_numbers as subgroup_numbers, two_group_threshold as two_group_threshold
-from .analysis.long_run import endemic_equilibrium as endemic_equilibrium, final_size as final_size
-from .analysis.mixing import check_mixing as check_mixing, mixing_summary as mixing_summary
+from .analysis.closed_forms import dushoff_r0 as dushoff_r0
+from .analysis.closed_forms import dushoff_t0 as dushoff_t0
+from .analysis.closed_forms import separable_r0 as separable_r0
+from .analysis.closed_forms import subgroup_numbers as subgroup_numbers
+from .analysis.closed_forms import two_group_threshold as two_group_threshold
+from .analysis.long_run import endemic_equilibrium as endemic_equilibrium
+from .analysis.long_run import final_size as final_size
+from .analysis.mixing import check_mixing as check_mixing
+from .analysis.mixing import mixing_summary as mixing_summary
 from .analysis.sensitivity import sensitivity as sensitivity
-from .analysis.thresholds import growth_rate as growth_rate, infection_free_state as infection_free_state, next_generation_matrix as next_generation_matrix, r0 as r0, r0_contributions as r0_contributions, reproduction_number as reproduction_number, type_reproduction_number as type_reproduction_number, with_r0 as with_r0
-from .core.errors import DiffmixError as DiffmixError, DiffmixWarning as DiffmixWarning, SolveError as SolveError
+from .analysis.thresholds import growth_rate as growth_rate
+from .analysis.thresholds import infection_free_state as infection_free_state
+from .analysis.thresholds import next_generation_matrix as next_generation_matrix
+from .analysis.thresholds import r0 as r0
+from .analysis.thresholds import r0_contributions as r0_contributions
+from .analysis.thresholds import reproduction_number as reproduction_number
+from .analysis.thresholds import type_reproduction_number as type_reproduction_number
+from .analysis.thresholds import with_r0 as with_r0
+from .control.levers import Lever as Lever
+from .control.optimize import optimize as optimize
+from .core.errors import DiffmixError as DiffmixError
+from .core.errors import DiffmixWarning as DiffmixWarning
+from .core.errors import SolveError as SolveError
+from .files.study import load_model as load_model
+from .files.study import load_study as load_study
 from .fitting.calibrate import calibrate as calibrate
 from .fitting.compare import compare as compare
-from .fitting.density import log_density as log_density, numpyro_model as numpyro_model
+from .fitting.density import log_density as log_density
+from .fitting.density import numpyro_model as numpyro_model
 from .fitting.fit import fit as fit
 from .fitting.forecast import forecast as forecast
 from .fitting.identify import identify as identify
-from .fitting.observations import Incidence as Incidence, PartnerSurvey as PartnerSurvey, Positivity as Positivity, PreferenceSurvey as PreferenceSurvey, Prevalence as Prevalence
-from .fitting.posterior import Posterior as Posterior, load_posterior as load_posterior
-from .fitting.priors import RandomWalk as RandomWalk, Shared as Shared, Symmetric as Symmetric
-from .fitting.synthesize import prior_predictive as prior_predictive, synthesize as synthesize
-from .mixing.base import AbstractMixing as AbstractMixing, Census as Census
-from .mixing.combined import CombinedMixing as CombinedMixing, ContactMatrixMixing as ContactMatrixMixing
-from .mixing.negotiated import StanleyMixing as StanleyMixing, TwoSexMixing as TwoSexMixing
-from .mixing.reserved import GeneralizedPreferredMixing as GeneralizedPreferredMixing, NeighborhoodMixing as NeighborhoodMixing, PreferredMixing as PreferredMixing
-from .mixing.responses import ExponentialResponse as ExponentialResponse, HillResponse as HillResponse, LinearResponse as LinearResponse, NeuralResponse as NeuralResponse
-from .mixing.selective import ProportionateMixing as ProportionateMixing, RestrictedMixing as RestrictedMixing, SelectiveMixing as SelectiveMixing
-from .model.changes import Pulse as Pulse, Ramp as Ramp, Schedule as Schedule, Season as Season, Step as Step
+from .fitting.observations import Incidence as Incidence
+from .fitting.observations import PartnerSurvey as PartnerSurvey
+from .fitting.observations import Positivity as Positivity
+from .fitting.observations import PreferenceSurvey as PreferenceSurvey
+from .fitting.observations import Prevalence as Prevalence
+from .fitting.posterior import Posterior as Posterior
+from .fitting.posterior import load_posterior as load_posterior
+from .fitting.priors import RandomWalk as RandomWalk
+from .fitting.priors import Shared as Shared
+from .fitting.priors import Symmetric as Symmetric
+from .fitting.synthesize import prior_predictive as prior_predictive
+from .fitting.synthesize import synthesize as synthesize
+from .mixing.base import AbstractMixing as AbstractMixing
+from .mixing.base import Census as Census
+from .mixing.combined import CombinedMixing as CombinedMixing
+from .mixing.combined import ContactMatrixMixing as ContactMatrixMixing
+from .mixing.negotiated import StanleyMixing as StanleyMixing
+from .mixing.negotiated import TwoSexMixing as TwoSexMixing
+from .mixing.reserved import GeneralizedPreferredMixing as GeneralizedPreferredMixing
+from .mixing.reserved import NeighborhoodMixing as NeighborhoodMixing
+from .mixing.reserved import PreferredMixing as PreferredMixing
+from .mixing.responses import ExponentialResponse as ExponentialResponse
+from .mixing.responses import HillResponse as HillResponse
+from .mixing.responses import LinearResponse as LinearResponse
+from .mixing.responses import NeuralResponse as NeuralResponse
+from .mixing.selective import ProportionateMixing as ProportionateMixing
+from .mixing.selective import RestrictedMixing as RestrictedMixing
+from .mixing.selective import SelectiveMixing as SelectiveMixing
+from .model.changes import Pulse as Pulse
+from .model.changes import Ramp as Ramp
+from .model.changes import Schedule as Schedule
+from .model.changes import Season as Season
+from .model.changes import Step as Step
 from .model.continuum import continuum as continuum
-from .model.disease import SEIR as SEIR, SI as SI, SIR as SIR, SIS as SIS, Disease as Disease, Flow as Flow, Infection as Infection
+from .model.disease import SEIR as SEIR
+from .model.disease import SI as SI
+from .model.disease import SIR as SIR
+from .model.disease import SIS as SIS
+from .model.disease import Disease as Disease
+from .model.disease import Flow as Flow
+from .model.disease import Infection as Infection
 from .model.dynamics import vector_field as vector_field
 from .model.model import Model as Model
-from .model.population import Aging as Aging, Move as Move, Population as Population
+from .model.population import Aging as Aging
+from .model.population import Move as Move
+from .model.population import Population as Population
+from .reports.report import report as report
 from .simulation.run import Run as Run
 from .simulation.simulate import simulate as simulate
 from .simulation.stochastic import simulate_stochastic as simulate_stochastic
+from .sweeps.designs import LatinHypercube as LatinHypercube
+from .sweeps.designs import Sobol as Sobol
+from .sweeps.maps import heat_map as heat_map
+from .sweeps.sobol import sobol_indices as sobol_indices
+from .sweeps.store import load_sweep as load_sweep
+from .sweeps.sweep import sweep as sweep
 from .tables.calendar import Calendar as Calendar
-from .tables.contacts import read_contacts as read_contacts, read_population as read_population
+from .tables.contacts import read_contacts as read_contacts
+from .tables.contacts import read_population as read_population
 from .tables.reader import read_table as read_table
 
 __version__: str

@@ -51,7 +51,9 @@ def _check(path: str, array: Any, domain: Domain | None, labels: Labels) -> None
     if bad.any():
         index = np.unravel_index(np.argmax(bad), values.shape)
         axes = axes_of(values.shape, domain, labels)
-        ticks = [labels.groups[i] if a in PAIR else str(i) for a, i in zip(axes, index, strict=True)]
+        ticks = [
+            labels.groups[i] if a in PAIR else str(i) for a, i in zip(axes, index, strict=True)
+        ]
         entry = f"{path}[{','.join(ticks)}]" if ticks else path
         rule = domain.rule if domain and np.isfinite(values[index]) else real().rule
         raise DiffmixError(f"{entry} is {values[index]:.10g}; {rule}.")
@@ -60,7 +62,9 @@ def _check(path: str, array: Any, domain: Domain | None, labels: Labels) -> None
 def _numbers(value: Any) -> Any:
     array = as_parameter(value)
     if array is None or isinstance(array, Pending):
-        raise DiffmixError(f"{str(value)[:60]!r} is not a number, or rows of numbers of one length.")
+        raise DiffmixError(
+            f"{str(value)[:60]!r} is not a number, or rows of numbers of one length."
+        )
     return array
 
 

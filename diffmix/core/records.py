@@ -14,15 +14,23 @@ from .errors import DiffmixError
 
 
 def versions() -> dict[str, str]:
-    found = {name: importlib.metadata.version(name) for name in ("jax", "diffrax", "numpyro", "numpy")}
-    return {"diffmix": sys.modules["diffmix"].__version__, "python": platform.python_version(), **found}
+    found = {
+        name: importlib.metadata.version(name) for name in ("jax", "diffrax", "numpyro", "numpy")
+    }
+    return {
+        "diffmix": sys.modules["diffmix"].__version__,
+        "python": platform.python_version(),
+        **found,
+    }
 
 
 def require_format(what: str, found: Any, newest: int) -> None:
     if type(found) is not int or found < 1:
         raise DiffmixError(f"{what} has no valid format number; it should say format = {newest}.")
     if found > newest:
-        raise DiffmixError(f"{what} has format {found}, and this diffmix reads up to {newest}. Upgrade diffmix.")
+        raise DiffmixError(
+            f"{what} has format {found}, and this diffmix reads up to {newest}. Upgrade diffmix."
+        )
 
 
 def fingerprint(description: Any, tree: Any) -> str:

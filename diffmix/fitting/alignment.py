@@ -122,7 +122,9 @@ def _selections(observation: Observation, model: Model) -> tuple[np.ndarray, np.
     return np.array(members, float), codes
 
 
-def _rows(observation: Observation, model: Model, index: np.ndarray, noise: str) -> likelihoods.Rows:
+def _rows(
+    observation: Observation, model: Model, index: np.ndarray, noise: str
+) -> likelihoods.Rows:
     table = table_of(observation)
     members, (group, partner) = _selections(observation, model)
     low = table["value"].fillna(table.get("at_least", np.nan)).to_numpy(float)
@@ -132,7 +134,8 @@ def _rows(observation: Observation, model: Model, index: np.ndarray, noise: str)
     checks = {
         "a count must be a whole number. Rates and percentages cannot be fitted.": low % 1 > 0,
         "respondents must be a whole number.": ~(trials % 1 == 0) | (trials < 0),
-        "the value is more than the respondents.": (low > trials) & ((noise == BINOMIAL) | (trials == 0)),
+        "the value is more than the respondents.": (low > trials)
+        & ((noise == BINOMIAL) | (trials == 0)),
         f"a suppressed count may span {_MAX_RANGE:,} values at most.": high - low > _MAX_RANGE,
     }
     for message, bad in checks.items():
@@ -142,14 +145,28 @@ def _rows(observation: Observation, model: Model, index: np.ndarray, noise: str)
     shares = members @ members.T > 0
     if (shares.sum(axis=1) > 1).any():
         for rows in pd.Series(np.arange(len(table)))[observed].groupby(moment[observed]).agg(list):
-            both = shares[np.ix_(group[rows], group[rows])] & shares[np.ix_(partner[rows], partner[rows])]
+            both = (
+                shares[np.ix_(group[rows], group[rows])]
+                & shares[np.ix_(partner[rows], partner[rows])]
+            )
             if (both.sum(axis=1) > 1).any():
                 bad = np.arange(len(table)) == rows[int(np.argmax(both.sum(axis=1)))]
                 raise _error(observation, bad, "another row at that time counts the same people.")
     moments, moment = np.unique(moment, return_inverse=True)
     hidden, observed = np.flatnonzero(high > low), observed & (trials > 0)
     trials, value = np.where(trials > 0, trials, 1), np.where(observed, low, 0)
-    arrays = (members, group, partner, moments, moment, trials, value, observed, hidden, high[hidden])
+    arrays = (
+        members,
+        group,
+        partner,
+        moments,
+        moment,
+        trials,
+        value,
+        observed,
+        hidden,
+        high[hidden],
+    )
     width = int(np.max((high - low)[hidden], initial=0)) + 1
     return likelihoods.Rows(*arrays, width)  # type: ignore[arg-type]
 
@@ -167,11 +184,15 @@ def _likelihood(observation: Observation, model: Model, index: np.ndarray, noise
             lag, row = np.divmod(np.repeat(np.arange(count.size), count), index.shape[2])
             interval = np.arange(count.sum()) + np.repeat(first - np.cumsum(count) + count, count)
             flow, pieces = require_flow(model, given["flow"]), np.stack([row, interval, lag])
-            return likelihoods.FlowCounts(*shared, given["reporting"], given.get("delay"), flow, pieces)  # type: ignore[arg-type]
+            return likelihoods.FlowCounts(
+                *shared, given["reporting"], given.get("delay"), flow, pieces
+            )  # type: ignore[arg-type]
         case "prevalence":
             return likelihoods.PeopleCounts(*shared, given["reporting"], compartments)
         case "positivity":
-            return likelihoods.Tests(*shared, given["sensitivity"], given["specificity"], compartments)
+            return likelihoods.Tests(
+                *shared, given["sensitivity"], given["specificity"], compartments
+            )
         case "partner_survey":
             return likelihoods.Partners(*shared)
     if not hasattr(model.mixing, "current_preference"):

@@ -89,11 +89,17 @@ def calibrate(
     use_compilation_cache()
     settings = engine.Settings(seed=seed, chains=2, draws=whole("draws", draws, 50), warmup=200)
     problem = Problem.of(model, priors, data, calendar).designed(until)
-    source = problem if generate is None else problem._replace(data=as_observations(generate)).designed(until)
-    if [(x.name, len(x.table)) for x in source.data] != [(x.name, len(x.table)) for x in problem.data]:  # type: ignore[arg-type]
+    source = (
+        problem
+        if generate is None
+        else problem._replace(data=as_observations(generate)).designed(until)
+    )
+    if [(x.name, len(x.table)) for x in source.data] != [
+        (x.name, len(x.table)) for x in problem.data
+    ]:  # type: ignore[arg-type]
         raise DiffmixError("generate must have the same names and rows as data.")
     density, rng = source.density(Accuracy()), np.random.default_rng(seed)
-    truths = engine.draw_prior(density, whole("datasets", datasets, 10, 10**5), rng)
+    _, truths = programs.draw_prior(density, whole("datasets", datasets, 10, 10**5), rng)
     true = Program(programs.predictions, density).over(truths)
     drawn = programs.replicate(density, true, rng)
     # The fit rejects what cannot be solved, so its prior is the one without those draws.
@@ -111,7 +117,10 @@ def calibrate(
         advance(1)
         return np.sum(free < true["free"][i], axis=0), fitted.facts["divergences"] / len(points)
 
-    with progress_bar("Calibrating", len(solved), progress) as advance, ThreadPoolExecutor(cores()) as pool:
+    with (
+        progress_bar("Calibrating", len(solved), progress) as advance,
+        ThreadPoolExecutor(cores()) as pool,
+    ):
         results = [one(solved[0]), *pool.map(one, solved[1:])]  # The first compiles for all.
     ranks, divergent = zip(*results, strict=True)
     return Calibration(pd.DataFrame(ranks, columns=density._entries), float(np.mean(divergent)))

@@ -31,7 +31,9 @@ def compare(posteriors: Mapping[str, Posterior]) -> pd.DataFrame:
     counts the values whose Pareto k is above 0.7, for which the estimate fails.
     """
     if not isinstance(posteriors, Mapping) or not posteriors:
-        raise DiffmixError('compare takes fits by name, as in {"preferred": a, "proportionate": b}.')
+        raise DiffmixError(
+            'compare takes fits by name, as in {"preferred": a, "proportionate": b}.'
+        )
     fits = {name: require_posterior(posterior) for name, posterior in posteriors.items()}
     rows = {name: {k: v["rows"] for k, v in x._record["data"].items()} for name, x in fits.items()}
     first = next(iter(fits))
@@ -54,7 +56,13 @@ def compare(posteriors: Mapping[str, Posterior]) -> pd.DataFrame:
     }
     for name, row in table.items():
         if row["unreliable"] or not row["converged"]:
-            reason = f"{row['unreliable']} value(s) sway it too much" if row["converged"] else "it did not converge"
-            warnings.warn(f'The score of "{name}" is unreliable: {reason}.', DiffmixWarning, stacklevel=2)
+            reason = (
+                f"{row['unreliable']} value(s) sway it too much"
+                if row["converged"]
+                else "it did not converge"
+            )
+            warnings.warn(
+                f'The score of "{name}" is unreliable: {reason}.', DiffmixWarning, stacklevel=2
+            )
     ranked = pd.DataFrame.from_dict(table, orient="index").sort_values("elpd", ascending=False)
     return ranked.rename_axis("model")

@@ -24,6 +24,7 @@ from ..tables.calendar import Calendar
 from .alignment import align, settled_calendar
 from .likelihoods import Solution
 from .observations import Observation, as_observations, with_designs
+from .priors import drawn_by_numpy
 from .unknowns import ACCEPTANCE, R0, Unknown, assign, bind_priors
 
 
@@ -52,6 +53,7 @@ class Density(eqx.Module):
     _unknowns: tuple[Unknown, ...]
     _times: Array
     _substeps: Array
+    _knees: Array
     _accuracy: Accuracy | None = eqx.field(static=True)  # None for even steps
 
     def __call__(self, values: Mapping[str, Any]) -> Array:
@@ -61,7 +63,9 @@ class Density(eqx.Module):
 
         def choose(unknown: Unknown, prior: Any) -> Array:
             value = jnp.broadcast_to(jnp.asarray(values[unknown.name], float), unknown.shape)
-            terms.append(jnp.where(jnp.all(prior.support(value)), prior.log_prob(value).sum(), -jnp.inf))
+            terms.append(
+                jnp.where(jnp.all(prior.support(value)), prior.log_prob(value).sum(), -jnp.inf)
+            )
             return value
 
         return self._total(self._case(choose), terms)
@@ -73,7 +77,13 @@ class Density(eqx.Module):
 
     def sample_prior(self, draws: int, seed: int = 0) -> dict[str, Array]:
         """Values drawn from the priors, with a leading axis of draws."""
-        return _sample_prior(self, jax.random.split(jax.random.key(seed), whole("draws", draws)))
+        chance = self._chance(whole("draws", draws), np.random.default_rng(seed))
+        return _sample_prior(self, chance)
+
+    def _chance(self, count: int, rng: np.random.Generator) -> Any:
+        """What `_draw` needs for each of `count` draws: a seed, and values drawn ahead."""
+        ahead = {u.name: drawn_by_numpy(u.fixed, rng, (count, *u.shape)) for u in self._unknowns}
+        return rng.integers(2**31, size=count), ahead
 
     @property
     def _size(self) -> int:
@@ -101,22 +111,27 @@ class Density(eqx.Module):
         terms, values = [], []
 
         def choose(unknown: Unknown, prior: Any) -> Array:
-            value, slope = unknown.constrain(self._part(u, unknown), prior)
+            value, slope = unknown.constrain(
+                self._part(u, unknown), prior, self._part(self._knees, unknown)
+            )
             terms.append(jnp.sum(prior.log_prob(value)) + jnp.sum(slope))
             values.append(value.reshape(-1))
             return value
 
         return self._case(choose), terms, jnp.concatenate(values)
 
-    def _draw(self, key: Array) -> tuple[dict[str, Array], Array]:
+    def _draw(self, seed: Array, ahead: dict[str, Any]) -> tuple[dict[str, Array], Array]:
         """One draw from the priors: by name, and in unbounded coordinates."""
         values: dict[str, Array] = {}
         coordinates = []
 
         def choose(unknown: Unknown, prior: Any) -> Array:
             prior_of_all = prior if prior.event_shape else prior.expand(unknown.shape)
-            values[unknown.name] = prior_of_all.sample(jax.random.fold_in(key, len(values)))
-            coordinates.append(unknown.unconstrain(values[unknown.name], prior).reshape(-1))
+            key = jax.random.fold_in(jax.random.key(seed), len(values))
+            drawn = ahead[unknown.name]
+            values[unknown.name] = prior_of_all.sample(key) if drawn is None else drawn
+            knee = self._part(self._knees, unknown)
+            coordinates.append(unknown.unconstrain(values[unknown.name], prior, knee).reshape(-1))
             return values[unknown.name]
 
         assign(self._unknowns, self._given.tree(), self._given.model._labels, choose)
@@ -141,7 +156,9 @@ class Density(eqx.Module):
 
     def _total(self, case: Case, terms: Sequence[Array]) -> Array:
         expected = self._expected(case)
-        total = sum([*terms, *(jnp.sum(x.log_likelihood(expected[k])) for k, x in case.data.items())])
+        total = sum(
+            [*terms, *(jnp.sum(x.log_likelihood(expected[k])) for k, x in case.data.items())]
+        )
         return jnp.where(jnp.isnan(total), -jnp.inf, total)
 
     def _variables(self, case: Case) -> dict[str, Array]:
@@ -150,7 +167,9 @@ class Density(eqx.Module):
         for name in self._assigned:
             found[name] = case.target(name).get(tree)
         if isinstance(case.model.mixing, SelectiveMixing):
-            found[ACCEPTANCE] = jnp.broadcast_to(case.model.mixing.acceptance, (len(case.model.groups),) * 2)
+            found[ACCEPTANCE] = jnp.broadcast_to(
+                case.model.mixing.acceptance, (len(case.model.groups),) * 2
+            )
         return found | {R0: r0(case.model)}
 
     @property
@@ -162,8 +181,8 @@ class Density(eqx.Module):
 
 
 @eqx.filter_jit
-def _sample_prior(density: Density, keys: Array) -> dict[str, Array]:
-    return jax.vmap(lambda key: density._draw(key)[0])(keys)
+def _sample_prior(density: Density, chance: Any) -> dict[str, Array]:
+    return jax.vmap(density._draw)(*chance)[0]
 
 
 class Problem(NamedTuple):
@@ -195,10 +214,13 @@ class Problem(NamedTuple):
         given = Case(self.model, data, {})
         unknowns = bind_priors(self.priors, given.tree(), self.model._labels)
         if ACCEPTANCE in self.priors and any(x.kind == "preference_survey" for x in self.data):
-            raise DiffmixError(f"a preference survey needs priors on preferences, not {ACCEPTANCE}.")
+            raise DiffmixError(
+                f"a preference survey needs priors on preferences, not {ACCEPTANCE}."
+            )
         if self.priors and not any(unknown.size for unknown in unknowns):
             raise DiffmixError("the priors only tie parameters together; none is a distribution.")
-        density = Density(given, unknowns, times, np.asarray(4), accuracy)  # type: ignore[arg-type]
+        knees = np.ones(sum(unknown.size for unknown in unknowns))
+        density = Density(given, unknowns, times, np.asarray(4), knees, accuracy)  # type: ignore[arg-type]
         return jax.tree.map(lambda x: jax.device_put(x) if eqx.is_array(x) else x, density)
 
 

@@ -36,7 +36,9 @@ def convergence(draws: np.ndarray) -> dict[str, np.ndarray]:
     """R-hat and effective sample sizes of (quantity, chain, draw)."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        halves = np.concatenate(np.split(draws[..., : draws.shape[-1] // 2 * 2], 2, axis=-1), axis=1)
+        halves = np.concatenate(
+            np.split(draws[..., : draws.shape[-1] // 2 * 2], 2, axis=-1), axis=1
+        )
         return {
             "r_hat": _stats().rhat(draws if draws.shape[1] > 1 else halves),
             "ess_bulk": _stats().ess(draws, method="bulk"),

@@ -6,17 +6,21 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any
 
+import jax
 import numpy as np
 
 from ..core.errors import DiffmixError, SolveError, finite, one_of, whole
+from ..core.parameters import with_fields
 from ..core.settings import cores
 from ..simulation.grid import MAX_SUBSTEPS
 from ..simulation.simulate import Accuracy
 from . import approximations, noise, nuts, programs
 from .density import Density, Problem
+from .identify import on_ridges
 from .journal import Journal
 from .modes import Mode, Potential, find_modes
 from .programs import BATCH, Program, with_substeps
+from .unknowns import RIDGE_KNEE
 
 # How far the cheap integrator may move the posterior, in its standard deviations, and any one
 # expected count, in standard deviations of its noise.
@@ -29,8 +33,8 @@ class Settings:
     seed: int = 0
     chains: int = 4
     draws: int = 1000
-    warmup: int = 300
-    target_accept: float = 0.85
+    warmup: int = 400
+    target_accept: float = 0.9
     solver: str = "auto"
 
     def __post_init__(self) -> None:
@@ -41,7 +45,9 @@ class Settings:
         whole("draws", self.draws, 10, 10**7 // self.chains)
         whole("warmup", self.warmup, 20, 10**6)
         if not 0 < finite("target_accept", self.target_accept) < 1:
-            raise DiffmixError(f"target_accept is {self.target_accept}; it must be between 0 and 1.")
+            raise DiffmixError(
+                f"target_accept is {self.target_accept}; it must be between 0 and 1."
+            )
 
 
 @dataclass
@@ -53,7 +59,9 @@ class Draws:
     facts: dict[str, Any]
 
 
-def _on_host(density: Density) -> Potential:
+def _on_host(density: Density, settings: Settings) -> Potential:
+    if settings.method == "nuts":
+        return nuts.as_potential(Program(nuts.transitions, density), density._size)
     program = Program(programs.potential, density)
 
     def evaluate(point: np.ndarray) -> tuple[float, np.ndarray]:
@@ -61,10 +69,6 @@ def _on_host(density: Density) -> Potential:
         return float(value), np.asarray(gradient)
 
     return evaluate
-
-
-def draw_prior(density: Density, count: int, rng: np.random.Generator) -> np.ndarray:
-    return Program(programs.prior_points, density).over(rng.integers(2**62, size=count))
 
 
 def run(
@@ -119,22 +123,28 @@ def _attempt(
     with ThreadPoolExecutor(cores()) as pool:
         jobs = [
             (programs.potential, density, (np.zeros(size),)),
-            (programs.prior_points, density, (np.zeros(BATCH, np.int64),)),
+            (programs.prior_points, density, (density._chance(BATCH, rng),)),
+            (programs.sensitivities, density, (np.zeros(size),)),
             (programs.references, reference, (np.zeros((BATCH, size)),)),
             (programs.predictions, density, (np.zeros((BATCH, size)),)),
         ]
         if settings.method == "nuts":
-            jobs.insert(1, (nuts.transitions, density, nuts.example_arguments(size)))
+            jobs[0] = (nuts.transitions, density, nuts.example_arguments(size))
         ready = [Program(f, d).prepare(pool, *args) for f, d, args in jobs if d is not None]
         for job in ready[:3]:
             job.result()
-        prior = draw_prior(density, 1000, rng)
-        modes = find_modes(_on_host(with_substeps(density, max(4, least))), prior, journal, name)
+        ridges = on_ridges(density, programs.draw_prior(density, BATCH, rng)[0])
+        density = with_fields(density, _knees=jax.device_put(np.where(ridges, RIDGE_KNEE, 1.0)))
+        _, prior = programs.draw_prior(density, 1000, rng)
+        search = _on_host(with_substeps(density, max(4, least)), settings)
+        modes = find_modes(search, prior, journal, name)
         if not modes:
             return None
         if reference is not None:
-            density = with_substeps(density, _enough_substeps(density, modes[0], least, rng))
-        energy = _on_host(density)
+            density = with_substeps(
+                density, _enough_substeps(density, settings, modes[0], least, rng)
+            )
+        energy = _on_host(density, settings)
         facts: dict[str, Any] = {"modes": len(modes), "draws": settings.chains * settings.draws}
         if settings.method == "nuts":
             chains = [
@@ -178,12 +188,14 @@ def _start(energy: Potential, mode: Mode, rng: np.random.Generator) -> tuple[Any
     return mode.point, *energy(mode.point)
 
 
-def _enough_substeps(density: Density, mode: Mode, least: int, rng: np.random.Generator) -> int:
+def _enough_substeps(
+    density: Density, settings: Settings, mode: Mode, least: int, rng: np.random.Generator
+) -> int:
     """The fewest steps whose error hardly varies over the posterior."""
-    finest = _on_host(with_substeps(density, MAX_SUBSTEPS))
+    finest = _on_host(with_substeps(density, MAX_SUBSTEPS), settings)
     points, best, _ = zip(*(_start(finest, mode, rng) for _ in range(12)), strict=True)
     for substeps in range(least, MAX_SUBSTEPS):
-        coarse = _on_host(with_substeps(density, substeps))
+        coarse = _on_host(with_substeps(density, substeps), settings)
         errors = np.array([coarse(point)[0] for point in points]) - best
         if np.isfinite(errors).all() and np.std(errors) < MAX_SHIFT / 2:
             return substeps
@@ -195,6 +207,7 @@ def _shift(draws: Draws, reference: Density) -> float:
     points = draws.points.reshape(-1, draws.points.shape[-1])
     points = points[np.linspace(0, len(points) - 1, 2 * BATCH).astype(int)]
     cheap = Program(programs.predictions, draws.density).over(points)
+    reference = with_fields(reference, _knees=draws.density._knees)
     exact = Program(programs.references, reference).over(points)
     data = reference._given.data
     total = sum((cheap["log_likelihood"][k] - exact["log_likelihood"][k]).sum(axis=1) for k in data)

@@ -39,10 +39,10 @@ def fit(
     seed: int = 0,
     chains: int = 4,
     draws: int = 1000,
-    warmup: int = 300,
+    warmup: int = 400,
     method: str = "nuts",
     calendar: Calendar | None = None,
-    target_accept: float = 0.85,
+    target_accept: float = 0.9,
     solver: str = "auto",
     checkpoint: PathLike | None = None,
     progress: bool = True,
@@ -78,7 +78,9 @@ def fit(
         def begin() -> Callable[[int], None]:
             stack.pop_all().close()
             stack.callback(journal.save)
-            return stack.enter_context(progress_bar("Sampling", chains * (warmup + draws), progress))
+            return stack.enter_context(
+                progress_bar("Sampling", chains * (warmup + draws), progress)
+            )
 
         sampled = engine.run(problem, settings, journal, begin)
     posterior = _assemble(problem, sampled, settings, record)
@@ -112,7 +114,9 @@ def _entries(density: Density, variables: Mapping[str, np.ndarray]) -> dict[str,
     groups = density._given.model.groups
     if ACCEPTANCE in variables and len(groups) <= 12:
         for i, j in zip(*np.triu_indices(len(groups)), strict=True):
-            entries.setdefault(f"{ACCEPTANCE}[{groups[i]},{groups[j]}]", (ACCEPTANCE, int(i * len(groups) + j)))
+            entries.setdefault(
+                f"{ACCEPTANCE}[{groups[i]},{groups[j]}]", (ACCEPTANCE, int(i * len(groups) + j))
+            )
     entries[R0] = (R0, 0)
 
     def varies(name: str, position: int) -> bool:
@@ -128,7 +132,10 @@ def _assemble(
 ) -> Posterior:
     density, shape = sampled.density, sampled.points.shape[:2]
     predict = Program(programs.predictions, density)
-    found, prior = predict.over(sampled.points.reshape(-1, density._size)), predict.over(sampled.prior)
+    found, prior = (
+        predict.over(sampled.points.reshape(-1, density._size)),
+        predict.over(sampled.prior),
+    )
     replicated = programs.replicate(density, found, np.random.default_rng([settings.seed, 1]))
     labels = problem.model._labels
 

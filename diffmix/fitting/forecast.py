@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
@@ -24,7 +23,7 @@ from .density import Density, Problem
 from .observations import Incidence, Observation, as_observations
 from .posterior import Posterior, require_posterior
 from .predictive import QUANTILES, Predictive, crps, draw_bands
-from .programs import BATCH, Program
+from .programs import Program
 
 BASELINE = "baseline"
 _TOTAL = "all infections"
@@ -42,14 +41,20 @@ class Forecast:
     def table(self) -> pd.DataFrame:
         """Quantiles of future data, noise included, by scenario."""
         parts = {name: x.table().drop(columns="value") for name, x in self.scenarios.items()}
-        return pd.concat(parts, names=["scenario", None]).reset_index("scenario").reset_index(drop=True)
+        return (
+            pd.concat(parts, names=["scenario", None])
+            .reset_index("scenario")
+            .reset_index(drop=True)
+        )
 
     def averted(self) -> pd.DataFrame:
         """Infections, reported or not, and how many each scenario averts, draw by paired draw."""
         rows = {}
         for name, infections in self.infections.items():
             saved = self.infections[BASELINE] - infections
-            levels = {f"averted_{k}": np.quantile(saved, QUANTILES[k]) for k in ("q5", "median", "q95")}
+            levels = {
+                f"averted_{k}": np.quantile(saved, QUANTILES[k]) for k in ("q5", "median", "q95")
+            }
             rows[name] = {"infections": infections.mean(), "averted_mean": saved.mean(), **levels}
         return pd.DataFrame.from_dict(rows, orient="index").rename_axis("scenario")
 
@@ -92,7 +97,9 @@ class Forecast:
             past = fitted[name][fitted[name]["group"] == group]
             ax.plot(past[first_column(past)], past["value"], ".", color="black", label="data")
             for i, (scenario, part) in enumerate(rows.groupby("scenario", sort=False)):
-                draw_bands(ax, part.dropna(axis=1, how="all"), calendar, i, plotting.literal(scenario))
+                draw_bands(
+                    ax, part.dropna(axis=1, how="all"), calendar, i, plotting.literal(scenario)
+                )
             title = plotting.literal(f"{name}: {'everyone' if group == '*' else group}")
             ax.set(title=title, ylabel="count")
         plotting.legend(axes[0])
@@ -173,7 +180,9 @@ def forecast(
     future = [_continued(x, calendar, until) for x in streams] if until > start else []
     future = [x for x in future if len(table_of(x))]
     if not future:
-        raise DiffmixError(f"until is {until:g}; it must be a period or more past the data's end at {start:g}.")
+        raise DiffmixError(
+            f"until is {until:g}; it must be a period or more past the data's end at {start:g}."
+        )
     span = pd.DataFrame({"group": "*", "start": [start], "end": until, "value": np.nan})
     data = [*future, Incidence(name=_TOTAL, flow=INCIDENCE)._with(table=span)]
     if not isinstance(scenarios or {}, Mapping) or BASELINE in (scenarios or {}):

@@ -44,7 +44,12 @@ class Identification:
     def to_dict(self) -> dict[str, Any]:
         table = self.table.reset_index().astype(object)
         rows = table.where(table.notna(), None).to_dict("records")
-        return {"parameters": self.parameters, "rank": self.rank, "findings": self.findings, "table": rows}
+        return {
+            "parameters": self.parameters,
+            "rank": self.rank,
+            "findings": self.findings,
+            "table": rows,
+        }
 
     @staticmethod
     def from_dict(stored: Mapping[str, Any]) -> "Identification":
@@ -88,10 +93,14 @@ def identify(
     problem = Problem.of(model, priors, data, calendar)
     planned = {x.name for x in problem.data if x.table is None}
     designed = problem.designed(until)
-    filled = [x._with(table=x.table.assign(value=0.0)) if x.name in planned else x for x in designed.data]  # type: ignore[union-attr]
+    filled = [
+        x._with(table=x.table.assign(value=0.0)) if x.name in planned else x for x in designed.data
+    ]  # type: ignore[union-attr]
     density = designed._replace(data=filled).density(Accuracy(rtol=1e-10))
-    prior = density.sample_prior(max(whole("draws", draws, 2, 10_000), 500), seed)
-    free = np.hstack([np.asarray(prior[name]).reshape(len(prior[name]), -1) for name in density.shapes])
+    count = max(whole("draws", draws, 2, 10_000), 500)
+    free, _ = programs.draw_prior(
+        density, count, np.random.default_rng(whole("seed", seed, 0, 2**63))
+    )
     return examine(density, free[:draws], free)
 
 
@@ -118,7 +127,9 @@ def examine(density: Density, points: np.ndarray, prior: np.ndarray) -> Identifi
     spaces = [_row_space(slopes, spread) for slopes, _ in pairs]
     rank = max(len(space) for space, _ in spaces)
     # The draws that show the full rank most clearly; at the rest an epidemic may hardly start.
-    best = sorted((i for i, s in enumerate(spaces) if len(s[0]) == rank), key=lambda i: -spaces[i][1])
+    best = sorted(
+        (i for i, s in enumerate(spaces) if len(s[0]) == rank), key=lambda i: -spaces[i][1]
+    )
     combinations = _combinations([spaces[i][0] for i in best[:3]], [pairs[i][1] for i in best[:3]])
 
     def error(weights: np.ndarray, relative: bool) -> float:
@@ -153,11 +164,26 @@ def examine(density: Density, points: np.ndarray, prior: np.ndarray) -> Identifi
     for status, words in ((ALONE, "determined one by one"), (UNSEEN, "the data say nothing about")):
         if chosen := [short[i] for i, path in enumerate(paths) if rows[path][0] == status]:
             findings.append(f"{words}: {listing(chosen, 40)}")
-    weak = [short[i] for i, p in enumerate(paths) if rows[p][0] == ALONE and expected[i] > 0.7 * spread[i]]
+    weak = [
+        short[i]
+        for i, p in enumerate(paths)
+        if rows[p][0] == ALONE and expected[i] > 0.7 * spread[i]
+    ]
     if weak:
-        findings.append(f"determined in principle, but these data add little to the prior: {listing(weak, 40)}")
+        findings.append(
+            f"determined in principle, but these data add little to the prior: {listing(weak, 40)}"
+        )
     table = pd.DataFrame([[name, *row] for name, row in rows.items()], columns=_COLUMNS)
     return Identification(len(paths), rank, findings, table.set_index("path"))
+
+
+def on_ridges(density: Density, prior: np.ndarray) -> np.ndarray:
+    """Which free numbers the data see only together with others, judged at a few prior draws."""
+    program, spread = Program(programs.sensitivities, density), np.std(prior, axis=0)
+    slopes = [np.asarray(program(point)) for point in prior[:8]]
+    spaces = [_row_space(s, spread)[0] * spread for s in slopes if np.isfinite(s).all()]
+    seen = np.sum(max(spaces, key=len, default=0 * prior[:1]) ** 2, axis=0)
+    return (seen > 1e-6) & (seen < 1 - 1e-6)
 
 
 def _row_space(slopes: np.ndarray, spread: np.ndarray) -> tuple[np.ndarray, float]:
@@ -187,7 +213,9 @@ def _reduced(rows: np.ndarray, order: np.ndarray) -> np.ndarray:
     return np.where(np.abs(rows) > 1e-5, rows, 0)
 
 
-def _combinations(spaces: list[np.ndarray], points: list[np.ndarray]) -> list[tuple[np.ndarray, Any]]:
+def _combinations(
+    spaces: list[np.ndarray], points: list[np.ndarray]
+) -> list[tuple[np.ndarray, Any]]:
     """A basis of what is determined: weights, each with "product", "sum", or None if neither."""
     if not len(spaces[0]):
         return []
@@ -204,13 +232,19 @@ def _combinations(spaces: list[np.ndarray], points: list[np.ndarray]) -> list[tu
             steady = [len(x) > 1 and np.ptp(x, axis=0).max() < 1e-4 for x in (product, total)]
             form = "product" if steady[0] else "sum" if steady[1] else None
             found.append((total[0] if form == "sum" else product[0], form))
-        cost = [(f is None, np.sum(w < 0), np.sum(np.abs(w - w.round()) > 1e-3), np.sum(w != 0)) for w, f in found]
+        cost = [
+            (f is None, np.sum(w < 0), np.sum(np.abs(w - w.round()) > 1e-3), np.sum(w != 0))
+            for w, f in found
+        ]
         options.append((tuple(np.sum(cost, axis=0)), found))
     return min(options, key=lambda option: option[0])[1]
 
 
 def _short_names(paths: list[str]) -> list[str]:
-    short = [path.split(".", 1)[1] if path.startswith(("disease.", "mixing.")) else path for path in paths]
+    short = [
+        path.split(".", 1)[1] if path.startswith(("disease.", "mixing.")) else path
+        for path in paths
+    ]
     return short if len(set(short)) == len(short) else paths
 
 
@@ -220,12 +254,16 @@ def _written(weights: np.ndarray, form: str, names: list[str]) -> str:
         return str(near) if abs(near - x) < 1e-3 else f"{x:.3g}"
 
     text = ""
-    order = sorted(np.flatnonzero(weights), key=lambda i: (weights[i] < 0, "transmission" not in names[i]))
+    order = sorted(
+        np.flatnonzero(weights), key=lambda i: (weights[i] < 0, "transmission" not in names[i])
+    )
     for i in order:
         size = number(abs(weights[i]))
         if form == "product":
             term = names[i] + {"1": "", "2": "²"}.get(size, f"^({size})")
             text += (" × " if weights[i] > 0 else " / ") + term
         else:
-            text += (" + " if weights[i] > 0 else " - ") + (names[i] if size == "1" else f"{size} {names[i]}")
+            text += (" + " if weights[i] > 0 else " - ") + (
+                names[i] if size == "1" else f"{size} {names[i]}"
+            )
     return text[3:]

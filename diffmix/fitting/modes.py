@@ -40,7 +40,10 @@ def find_modes(potential: Potential, prior: np.ndarray, journal: Journal, name: 
     usable = np.flatnonzero(np.isfinite(energies))
     best = usable[np.argsort(energies[usable])][: _STARTS - 2]
     starts = list(dict.fromkeys([*best, *usable]))[:_STARTS]
-    found = [journal.recall(f"{name}/mode {i}", partial(_climb, potential, candidates[i], unit)) for i in starts]
+    found = [
+        journal.recall(f"{name}/mode {i}", partial(_climb, potential, candidates[i], unit))
+        for i in starts
+    ]
     modes: list[Mode] = []
     for piece in sorted(found, key=lambda piece: piece["energy"]):
         point, energy = piece["point"], float(piece["energy"])
@@ -60,8 +63,8 @@ def _climb(potential: Potential, start: np.ndarray, unit: np.ndarray) -> Piece:
         # A high plateau makes the line search step back from a failed solve.
         return (value, gradient * unit) if np.isfinite(value) else (ceiling, np.zeros_like(z))
 
-    options = {"maxiter": 1000, "maxcor": 40, "ftol": 1e-11, "gtol": 1e-3}
-    result = scipy.optimize.minimize(scaled, start / unit, jac=True, method="L-BFGS-B", options=options)
+    options = {"maxiter": 200 + 10 * start.size, "gtol": 1e-2}
+    result = scipy.optimize.minimize(scaled, start / unit, jac=True, method="BFGS", options=options)
     return {"point": result.x * unit, "energy": np.asarray(potential(result.x * unit)[0])}
 
 

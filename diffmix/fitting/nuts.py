@@ -50,7 +50,8 @@ def transitions(
         r = root @ jax.random.normal(kick, chain["point"].shape)
         step = jnp.exp(jnp.where(goal > 0, chain["tuning"][0], chain["tuning"][1]))
         state = hmc_util.IntegratorState(chain["point"], r, chain["energy"], chain["gradient"])
-        tree = hmc_util.build_tree(leapfrog, kinetic, state, covariance, step, grow)
+        depth = (jnp.where(step > 0, 10, 1), 10)
+        tree = hmc_util.build_tree(leapfrog, kinetic, state, covariance, step, grow, 1000, depth)
         accepted = tree.sum_accept_probs / tree.num_proposals
         # A failed solve ends its trajectory, so its NaN gradient is left at one of the two ends.
         failed = jnp.isnan(tree.z_left_grad[0] + tree.z_right_grad[0])
@@ -84,10 +85,28 @@ def example_arguments(size: int) -> tuple[Any, ...]:
     return chain, np.eye(size), np.eye(size), np.asarray(0), np.asarray(0.0)
 
 
-def _learn(covariance: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """The geometric mean of the draws' covariance and the inverse covariance of their gradients.
+def as_potential(program: Program, size: int) -> Callable[[np.ndarray], tuple[float, np.ndarray]]:
+    """The potential and its gradient out of the sampler itself, which saves compiling them twice.
 
-    For a normal posterior it is exact from very few draws, since there the gradient is linear.
+    A step of length 0 from an absurdly high energy evaluates the point and is always accepted.
+    """
+    chain, *rest = example_arguments(size)
+    chain |= {"energy": np.asarray(1e30), "tuning": np.full(5, -np.inf)}
+    chain, rest = jax.device_put((chain, [*rest[:2], np.asarray(1), rest[3]]))
+
+    def evaluate(point: np.ndarray) -> tuple[float, np.ndarray]:
+        after, _ = program(chain | {"point": point}, *rest)
+        energy, gradient = float(np.asarray(after["energy"])), np.asarray(after["gradient"])
+        return (energy, gradient) if energy < 1e29 else (np.inf, gradient * np.nan)
+
+    return evaluate
+
+
+def _learn(covariance: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """A geometric mean of the draws' covariance and the inverse covariance of their gradients.
+
+    The gradients steady an estimate from few draws. The draws get three quarters of the weight,
+    because on a curved ridge the gradients alone would make the long direction far too short.
     """
     size, root = len(covariance), np.linalg.cholesky(covariance)
     centered = (rows - rows.mean(axis=1, keepdims=True)).reshape(-1, rows.shape[-1])
@@ -100,7 +119,8 @@ def _learn(covariance: np.ndarray, rows: np.ndarray) -> np.ndarray:
         return (vectors * np.maximum(values, 1e-12) ** exponent) @ vectors.T
 
     half, inverse_half = raised(stiffness, 0.5), raised(stiffness, -0.5)
-    mean = root @ inverse_half @ raised(half @ spread @ half, 0.5) @ inverse_half @ root.T
+    blend = len(centered) * raised(half @ spread @ half / len(centered) ** 2, 0.75)
+    mean = root @ inverse_half @ blend @ inverse_half @ root.T
     return (mean + mean.T) / 2
 
 
@@ -151,4 +171,6 @@ def sample(
                     covariance = _learn(covariance, rows)
         finally:
             stop.set()
-    return rows[..., :size], dict(zip(STATS, np.moveaxis(rows[..., 2 * size :], -1, 0), strict=True))
+    return rows[..., :size], dict(
+        zip(STATS, np.moveaxis(rows[..., 2 * size :], -1, 0), strict=True)
+    )

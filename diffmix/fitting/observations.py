@@ -51,7 +51,9 @@ class Observation:
         dispersed = fitted_dispersion or "dispersion" in self.settings
         noise = self.settings.get("noise", NEGATIVE_BINOMIAL if dispersed else POISSON)
         if dispersed and noise == POISSON:
-            raise DiffmixError(f'Poisson noise has no dispersion. Set noise = "{NEGATIVE_BINOMIAL}".')
+            raise DiffmixError(
+                f'Poisson noise has no dispersion. Set noise = "{NEGATIVE_BINOMIAL}".'
+            )
         if not dispersed and noise == NEGATIVE_BINOMIAL:
             raise DiffmixError(
                 f'negative binomial noise needs a dispersion, or a prior on "data.{self.name}.'
@@ -73,7 +75,9 @@ class Observation:
         if (until - start) / period * len(groups) > _MAX_DESIGN:
             raise DiffmixError(f"until is {until:g}, which would make over {_MAX_DESIGN:,} rows.")
         if "times" in self.settings:
-            times = np.array([calendar.time(t) for t in np.atleast_1d(self.settings["times"]).tolist()])
+            times = np.array(
+                [calendar.time(t) for t in np.atleast_1d(self.settings["times"]).tolist()]
+            )
         elif surveyed:
             times = start + np.unique(np.floor(np.linspace(0, until - start, 5)[:-1]))
         else:
@@ -82,9 +86,13 @@ class Observation:
             raise DiffmixError(f"until is {until:g}, which leaves no whole period to observe.")
         axes = {"time": times[:-1] if self.kind == "incidence" else times, "group": groups}
         axes |= {"partner": groups} if self.kind.endswith("survey") else {}
-        rows = pd.MultiIndex.from_product(list(axes.values()), names=list(axes)).to_frame(index=False)
+        rows = pd.MultiIndex.from_product(list(axes.values()), names=list(axes)).to_frame(
+            index=False
+        )
         if self.kind == "incidence":
-            rows = rows.rename(columns={"time": "start"}).assign(end=np.repeat(times[1:], len(groups)))
+            rows = rows.rename(columns={"time": "start"}).assign(
+                end=np.repeat(times[1:], len(groups))
+            )
         if surveyed:
             rows["respondents"] = float(whole("respondents", self.settings["respondents"]))
         for column in {"time", "start", "end"} & set(rows.columns) if calendar.dated else ():
@@ -94,8 +102,13 @@ class Observation:
     def _document(self) -> dict[str, Any]:
         assert self.table is not None
         settings = {k: v for k, v in self.settings.items() if k != "times"}
-        plain = {k: v if isinstance(v, str | dict) else np.asarray(v).tolist() for k, v in settings.items()}
-        dated = {c: self.table[c].astype(str) for c in self.table if self.table[c].dtype.kind == "M"}
+        plain = {
+            k: v if isinstance(v, str | dict) else np.asarray(v).tolist()
+            for k, v in settings.items()
+        }
+        dated = {
+            c: self.table[c].astype(str) for c in self.table if self.table[c].dtype.kind == "M"
+        }
         table = self.table.assign(**dated).astype(object)
         rows = table.where(table.notna(), None).to_dict("list")
         attrs = {key: value for key, value in self.table.attrs.items() if key != "source"}
@@ -231,7 +244,9 @@ KINDS: dict[str, Any] = {
 def from_document(name: str, document: Mapping[str, Any]) -> Observation:
     table = pd.DataFrame(document["rows"])
     for column in set(table.columns) - {"group", "partner"}:
-        table[column] = table[column].astype("datetime64[s]" if column in document["dates"] else float)
+        table[column] = table[column].astype(
+            "datetime64[s]" if column in document["dates"] else float
+        )
     table.attrs = {key: document[key] for key in ("notes", "column") if key in document}
     return KINDS[document["kind"]](name=name, **document["settings"])._with(table=table)
 
@@ -240,7 +255,11 @@ def as_observations(data: Any) -> list[Observation]:
     """One observation, a list, or a dict by name, as a list with distinct names."""
     given = list(data.values()) if isinstance(data, Mapping) else data
     given = [given] if isinstance(given, Observation) else given
-    if not isinstance(given, Sequence) or not given or not all(isinstance(x, Observation) for x in given):
+    if (
+        not isinstance(given, Sequence)
+        or not given
+        or not all(isinstance(x, Observation) for x in given)
+    ):
         raise DiffmixError("data is a list of observations, such as [Incidence(table)].")
     if isinstance(data, Mapping):
         given = [x._with(name=name) for name, x in zip(data, given, strict=True)]
@@ -258,6 +277,12 @@ def with_designs(
         with located(f"data.{x.name}"):
             if x.table is None and until is None and "times" not in x.settings:
                 raise DiffmixError("it has no table, so say how long it runs with until.")
-            end = finite("until", calendar.time(until), calendar.origin) if until is not None else calendar.origin
-            filled.append(x if x.table is not None else x._with(table=x._design(groups, calendar, end)))
+            end = (
+                finite("until", calendar.time(until), calendar.origin)
+                if until is not None
+                else calendar.origin
+            )
+            filled.append(
+                x if x.table is not None else x._with(table=x._design(groups, calendar, end))
+            )
     return filled

@@ -30,7 +30,9 @@ FORMAT = 1
 class Posterior:
     """`posterior["r0"]` or `posterior[path]` gives draws as an xarray, by (chain, draw, ...)."""
 
-    def __init__(self, tree: xarray.DataTree, record: Mapping[str, Any], model: Model | None) -> None:
+    def __init__(
+        self, tree: xarray.DataTree, record: Mapping[str, Any], model: Model | None
+    ) -> None:
         self._tree, self._record, self._model = tree, record, model
 
     @property
@@ -92,7 +94,9 @@ class Posterior:
                 f"{facts['min_ess_bulk']:.0f}, {facts['divergences']} divergences"
             )
         else:
-            figures = f"Pareto k {facts['pareto_k']:.2f}, {facts['importance_ess']:.0f} effective draws"
+            figures = (
+                f"Pareto k {facts['pareto_k']:.2f}, {facts['importance_ess']:.0f} effective draws"
+            )
         head = "The fit converged" if self.converged else "Do not rely on this fit"
         return f"{head}: {figures} and {facts['failed_solves']} failed solves in {facts['draws']} draws."
 
@@ -100,14 +104,20 @@ class Posterior:
         draws = self._tree["posterior"].to_dataset()
         name, bracket, inside = path.partition("[")
         if name not in draws:
-            raise DiffmixError(f'the posterior has no "{name}". {suggestion(name, map(str, draws))}')
+            raise DiffmixError(
+                f'the posterior has no "{name}". {suggestion(name, map(str, draws))}'
+            )
         array = draws[name]
         if not bracket:
             return array
         with located(path):
             axes = tuple(map(str, array.dims[2:]))
-            chosen = select(inside.removesuffix("]"), axes or ("",), array.shape[2:] or (0,), self.model._labels)
-        return array.isel({a: list(p) if len(p) > 1 else p[0] for a, p in zip(axes, chosen, strict=True)})
+            chosen = select(
+                inside.removesuffix("]"), axes or ("",), array.shape[2:] or (0,), self.model._labels
+            )
+        return array.isel(
+            {a: list(p) if len(p) > 1 else p[0] for a, p in zip(axes, chosen, strict=True)}
+        )
 
     def _draws(self, group: str, name: str) -> np.ndarray:
         values = self._tree[group][name].to_numpy()
@@ -126,15 +136,21 @@ class Posterior:
         prior = np.array([self._entry("prior", path).ravel() for path in paths])
         flat = draws.reshape(len(paths), -1)
         table = {"mean": flat.mean(axis=1), "sd": flat.std(axis=1, ddof=1)}
-        table |= dict(zip(("q5", "median", "q95"), np.quantile(flat, [0.05, 0.5, 0.95], axis=1), strict=True))
+        table |= dict(
+            zip(("q5", "median", "q95"), np.quantile(flat, [0.05, 0.5, 0.95], axis=1), strict=True)
+        )
         table |= diagnostics.convergence(draws)
         for name in ("ess_bulk", "ess_tail"):
-            table[name] = np.minimum(table[name], self._record["facts"].get("importance_ess", np.inf))
+            table[name] = np.minimum(
+                table[name], self._record["facts"].get("importance_ess", np.inf)
+            )
         # Quantiles, since a vague prior may have no variance.
         low, middle, high = np.nanquantile(prior, [0.16, 0.5, 0.84], axis=1)
         width = np.where(high > low, (high - low) / 2, np.nan)
         table["prior_sd"] = width
-        table["contraction"] = 1 - (np.subtract(*np.quantile(flat, [0.84, 0.16], axis=1)) / 2 / width) ** 2
+        table["contraction"] = (
+            1 - (np.subtract(*np.quantile(flat, [0.84, 0.16], axis=1)) / 2 / width) ** 2
+        )
         table["shift"] = (table["median"] - middle) / width
         summary = pd.DataFrame(table, pd.Index(paths, name="path"))
         return summary.assign(status=self.identification.table["status"].reindex(paths).fillna(""))
@@ -160,7 +176,9 @@ class Posterior:
         values, model = self._values(draws), self.model
         count = len(next(iter(values.values())))
         model = jax.tree.map(
-            lambda x: jax.device_put(np.broadcast_to(x, (count, *x.shape))) if eqx.is_array(x) else x,
+            lambda x: (
+                jax.device_put(np.broadcast_to(x, (count, *x.shape))) if eqx.is_array(x) else x
+            ),
             model,
         )
         for name in (name for name in values if not name.startswith("data.")):
@@ -170,7 +188,9 @@ class Posterior:
     def mean_model(self) -> Model:
         """The model at the posterior mean. On a ridge that point may fit badly: prefer `models`."""
         values = self._values(None).items()
-        return self.model.replace({k: v.mean(axis=0) for k, v in values if not k.startswith("data.")})
+        return self.model.replace(
+            {k: v.mean(axis=0) for k, v in values if not k.startswith("data.")}
+        )
 
     def predictive(self) -> Predictive:
         """Data drawn from the fitted model, beside the real data."""
@@ -193,10 +213,16 @@ class Posterior:
             tree.to_netcdf(scratch, engine="h5netcdf")
 
     def __repr__(self) -> str:
-        shown = self._summary[["mean", "sd", "q5", "q95", "r_hat", "ess_bulk", "contraction", "status"]]
+        shown = self._summary[
+            ["mean", "sd", "q5", "q95", "r_hat", "ess_bulk", "contraction", "status"]
+        ]
         found = self.identification
         tangled = [f"- {line}" for line in found.findings] if found.rank < found.parameters else []
-        formats = {"ess_bulk": "{:.0f}".format, "r_hat": "{:.3f}".format, "contraction": "{:.2f}".format}
+        formats = {
+            "ess_bulk": "{:.0f}".format,
+            "r_hat": "{:.3f}".format,
+            "contraction": "{:.2f}".format,
+        }
         table = shown.to_string(float_format="{:.4g}".format, formatters=formats)  # type: ignore[call-overload]
         return "\n".join([self.verdict, *self.problems, found.headline, *tangled, "", table])
 

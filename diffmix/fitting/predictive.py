@@ -37,7 +37,10 @@ class Predictive:
         for x in self.data:
             draws = self.draws[x.name]
             levels = np.nanquantile(draws, list(QUANTILES.values()), axis=0)
-            columns = {"mean": np.nanmean(draws, axis=0), **dict(zip(QUANTILES, levels, strict=True))}
+            columns = {
+                "mean": np.nanmean(draws, axis=0),
+                **dict(zip(QUANTILES, levels, strict=True)),
+            }
             parts[x.name] = table_of(x).assign(**columns)
         return pd.concat(parts, names=["data", None]).reset_index("data").reset_index(drop=True)
 
@@ -64,7 +67,9 @@ class Predictive:
         return self.table().to_string(max_rows=20, float_format="{:.4g}".format, na_rep="")
 
 
-def draw_bands(ax: Any, rows: pd.DataFrame, calendar: Calendar, index: int = 0, label: str = "") -> None:
+def draw_bands(
+    ax: Any, rows: pd.DataFrame, calendar: Calendar, index: int = 0, label: str = ""
+) -> None:
     time, color = rows[first_column(rows)], plotting.style(index)["color"]
     for low, high, name, alpha in (("q5", "q95", "90%", 0.2), ("q25", "q75", "50%", 0.35)):
         shade = {"color": color, "alpha": alpha, "label": None if label else name}
@@ -72,14 +77,18 @@ def draw_bands(ax: Any, rows: pd.DataFrame, calendar: Calendar, index: int = 0, 
             ax.fill_between(time, rows[low], rows[high], linewidth=0, **shade)
         else:
             ax.vlines(time, rows[low], rows[high], linewidth=10, **shade)
-    ax.plot(time, rows["median"], "-" if len(rows) > 5 else "_", color=color, label=label or "median")
+    ax.plot(
+        time, rows["median"], "-" if len(rows) > 5 else "_", color=color, label=label or "median"
+    )
     if "value" in rows and rows["value"].notna().any() and index == 0:
         ax.plot(time, rows["value"], ".", color="black", markersize=4, label="data")
     if time.dtype.kind == "M":
         import matplotlib.dates
 
         ticks = matplotlib.dates.AutoDateLocator(minticks=3, maxticks=7)
-        ax.xaxis.set(major_locator=ticks, major_formatter=matplotlib.dates.ConciseDateFormatter(ticks))
+        ax.xaxis.set(
+            major_locator=ticks, major_formatter=matplotlib.dates.ConciseDateFormatter(ticks)
+        )
     ax.set_xlabel("date" if time.dtype.kind == "M" else plotting.time_label(calendar.unit))
 
 

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+import jax
 import numpy as np
 import numpyro.distributions as dist
 
@@ -94,7 +95,9 @@ def _parse_call(call: Call) -> Any:
     arguments = _arguments(known[call.function], call)
     if call.function in ("Symmetric", "Shared"):
         if not isinstance(arguments["prior"], Call) or not isinstance(arguments.get("by", ""), str):
-            raise DiffmixError(f"write it as in {call.function}(Beta(2, 3)), or Shared(.., by=age).")
+            raise DiffmixError(
+                f"write it as in {call.function}(Beta(2, 3)), or Shared(.., by=age)."
+            )
         return parse_prior(known[call.function](**arguments))
     call = Call(call.function, (), tuple(arguments.items()))
     if call.function == "RandomWalk" or references(call):
@@ -119,11 +122,27 @@ def distribution_of(call: Call, lookup: Callable[[str], Any], xp: Any) -> Any:
     if call.function != "TruncatedNormal":
         values["validate_args"] = False
     elif xp is np:  # An infinite bound is no bound.
-        values = {k: v for k, v in values.items() if k not in ("low", "high") or not np.all(np.isinf(v))}
+        values = {
+            k: v for k, v in values.items() if k not in ("low", "high") or not np.all(np.isinf(v))
+        }
     try:
         return FAMILIES[call.function](**values)
     except (TypeError, ValueError) as error:
         raise DiffmixError(f"{call.function} cannot take these arguments: {error}") from None
+
+
+# JAX's gamma sampler takes seconds to compile, so NumPy draws from the families built on it.
+_DRAWN_BY_NUMPY: dict[type, Callable[..., Any]] = {
+    dist.Beta: lambda d, rng, size: rng.beta(d.concentration1, d.concentration0, size),
+    dist.Gamma: lambda d, rng, size: rng.gamma(d.concentration, 1 / d.rate, size),
+    dist.InverseGamma: lambda d, rng, size: d.rate / rng.gamma(d.concentration, 1, size),
+}
+
+
+def drawn_by_numpy(prior: Any, rng: np.random.Generator, size: tuple[int, ...]) -> Any:
+    """Draws from a fixed prior, or None if that is left to the prior itself."""
+    draw = _DRAWN_BY_NUMPY.get(type(prior))
+    return draw and draw(jax.device_get(prior), rng, size)
 
 
 def bounds(distribution: Any) -> tuple[Any, Any]:
@@ -144,7 +163,12 @@ def _checked(distribution: Any) -> Any:
                 above = f" above {least:g}" if np.isfinite(least) else ""
                 raise DiffmixError(f"in {name}, {argument} is {value}; it must be finite{above}.")
     low, high = bounds(distribution)
-    if low is not None and high is not None and is_concrete((low, high)) and np.any(np.asarray(low) >= high):
+    if (
+        low is not None
+        and high is not None
+        and is_concrete((low, high))
+        and np.any(np.asarray(low) >= high)
+    ):
         raise DiffmixError(f"in {name}, low must be below high.")
     return distribution
 
@@ -159,5 +183,10 @@ def describe(prior: Any) -> str:
     name, parts = type(prior).__name__, [prior]
     if "Truncated" in name and hasattr(prior, "base_dist"):
         name, parts = f"Truncated{type(prior.base_dist).__name__}", [prior.base_dist, prior]
-    values = {k: np.asarray(getattr(p, k)).tolist() for p in parts for k in p.arg_constraints if hasattr(p, k)}
+    values = {
+        k: np.asarray(getattr(p, k)).tolist()
+        for p in parts
+        for k in p.arg_constraints
+        if hasattr(p, k)
+    }
     return f"{name}({', '.join(f'{k}={v}' for k, v in values.items())})"

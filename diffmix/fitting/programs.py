@@ -67,9 +67,14 @@ def potential(density: Density, u: Array) -> tuple[Array, Array]:
     return jnp.where(failed, jnp.inf, value), jnp.where(failed, jnp.nan, gradient)
 
 
-def prior_points(density: Density, seeds: Array) -> Array:
-    """A draw from the prior for each seed, in unbounded coordinates."""
-    return jax.vmap(lambda seed: density._draw(jax.random.key(seed))[1])(seeds)
+def prior_points(density: Density, chance: Any) -> tuple[Array, Array]:
+    """Draws from the prior: as free values, and in unbounded coordinates."""
+    values, points = jax.vmap(density._draw)(*chance)
+    return jnp.hstack([values[name].reshape(len(points), -1) for name in density.shapes]), points
+
+
+def draw_prior(density: Density, count: int, rng: np.random.Generator) -> tuple[Any, Any]:
+    return Program(prior_points, density).over(density._chance(count, rng))
 
 
 def moments(data: Record, solution: Solution, ok: Any = True) -> dict[str, Any]:
@@ -81,7 +86,9 @@ def moments(data: Record, solution: Solution, ok: Any = True) -> dict[str, Any]:
 
 def _prediction(density: Density, case: Case) -> dict[str, Any]:
     found = moments(case.data, *density._solution(case, density._flows))
-    return found | {"log_likelihood": {k: x.log_likelihood(found["mean"][k]) for k, x in case.data.items()}}
+    return found | {
+        "log_likelihood": {k: x.log_likelihood(found["mean"][k]) for k, x in case.data.items()}
+    }
 
 
 def predictions(density: Density, points: Array) -> dict[str, Any]:

@@ -16,7 +16,6 @@ from ..tables.calendar import Calendar
 from . import programs
 from .alignment import settled_calendar, table_of
 from .density import Density, Problem
-from .engine import draw_prior
 from .likelihoods import Solution
 from .observations import Incidence, Observation, as_observations
 from .predictive import Predictive
@@ -55,7 +54,9 @@ def synthesize(
     density, seed = problem.density(Accuracy()), whole("seed", seed, 0, 2**63 - 1)
     times = density._times
     run = simulate_stochastic(model, times, seed=seed) if stochastic else simulate(model, times)
-    drawn = programs.replicate(density, jax.device_get(_observe(density, run)), np.random.default_rng(seed))
+    drawn = programs.replicate(
+        density, jax.device_get(_observe(density, run)), np.random.default_rng(seed)
+    )
     return [with_values(x, drawn[x.name]) for x in problem.data]
 
 
@@ -78,7 +79,7 @@ def prior_predictive(
     """The data that the priors expect, beside the real data. Draws that fail to solve are NaN."""
     problem = Problem.of(model, priors, data, calendar).designed(until)
     density, rng = problem.density(Accuracy()), np.random.default_rng(whole("seed", seed, 0, 2**63))
-    points = draw_prior(density, whole("draws", draws, 1, 10**5), rng)
+    _, points = programs.draw_prior(density, whole("draws", draws, 1, 10**5), rng)
     drawn = programs.replicate(density, Program(programs.references, density).over(points), rng)
     if all(np.isnan(x).all() for x in drawn.values()):
         raise SolveError("the model could not be solved at any draw from the priors.")

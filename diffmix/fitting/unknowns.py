@@ -24,9 +24,9 @@ from ..core.paths import Target, resolve
 from . import priors as stated
 
 R0, ACCEPTANCE = "r0", "mixing.acceptance"
-# A bounded parameter is sigmoid(k u)^(1/k) of its range: nearly exp(u) until close to the top.
-# Data often fix only a product of parameters, and that ridge is straight in logarithms.
-_KNEE = 4.0
+# A bounded parameter is sigmoid(k u)^(1/k) of its range. With a knee k of 1 that is the logit; with
+# this one it is nearly exp(u) until close to the top, in which the ridge of a product is straight.
+RIDGE_KNEE = 4.0
 
 
 class Unknown(eqx.Module):
@@ -58,9 +58,11 @@ class Unknown(eqx.Module):
         center = jnp.full(self.shape, jnp.log(given.get("start", 1.0)))
         steps = given["scale"] * jnp.tri(self.size)
         walk = dist.MultivariateNormal(center, scale_tril=steps, validate_args=False)
-        return dist.TransformedDistribution(walk, dist.transforms.ExpTransform(), validate_args=False)
+        return dist.TransformedDistribution(
+            walk, dist.transforms.ExpTransform(), validate_args=False
+        )
 
-    def constrain(self, u: Array, prior: Any) -> tuple[Array, Array]:
+    def constrain(self, u: Array, prior: Any, knee: Array) -> tuple[Array, Array]:
         """A value from unbounded coordinates, and the log of its derivative."""
         if self._is_standardized(prior):
             base = getattr(prior, "base_dist", prior)
@@ -70,14 +72,14 @@ class Unknown(eqx.Module):
             return (x, slope) if base is prior else (jnp.exp(x), slope + x)
         low, high = stated.bounds(prior)
         if low is not None and high is not None:
-            log_share = jax.nn.log_sigmoid(_KNEE * u) / _KNEE
-            slope = jnp.log(high - low) + log_share + jax.nn.log_sigmoid(-_KNEE * u)
+            log_share = jax.nn.log_sigmoid(knee * u) / knee
+            slope = jnp.log(high - low) + log_share + jax.nn.log_sigmoid(-knee * u)
             return low + (high - low) * jnp.exp(log_share), slope
         if low is None and high is None:
             return u, 0 * u
         return (low + jnp.exp(u) if high is None else high - jnp.exp(u)), u
 
-    def unconstrain(self, x: Array, prior: Any) -> Array:
+    def unconstrain(self, x: Array, prior: Any, knee: Array) -> Array:
         if self._is_standardized(prior):
             base = getattr(prior, "base_dist", prior)
             x = (x if base is prior else jnp.log(x)) - base.loc
@@ -87,7 +89,7 @@ class Unknown(eqx.Module):
         low, high = stated.bounds(prior)
         if low is not None and high is not None:
             log_share = jnp.log(jnp.clip((x - low) / (high - low), 1e-300, 1 - 1e-15))
-            return log_share - jnp.log(-jnp.expm1(_KNEE * log_share)) / _KNEE
+            return log_share - jnp.log(-jnp.expm1(knee * log_share)) / knee
         if low is None and high is None:
             return x
         return jnp.log(jnp.maximum(x - low if high is None else high - x, 1e-300))
@@ -164,7 +166,9 @@ def bind_priors(priors: Any, tree: dict[str, Any], labels: Labels) -> tuple[Unkn
         graph[name] = [n for n in found if n in helpers]
         graph[name] += [n for n, claim in claims.items() if any(map(claim.overlaps, used))]
         if R0 in graph[name] and R0 not in found:
-            raise DiffmixError(f'priors, "{name}": with a prior on r0, transmission is not known yet.')
+            raise DiffmixError(
+                f'priors, "{name}": with a prior on r0, transmission is not known yet.'
+            )
     try:
         return tuple(unknowns[name] for name in graphlib.TopologicalSorter(graph).static_order())
     except graphlib.CycleError as error:
@@ -204,7 +208,9 @@ def _bind(name: str, target: Target | None, prior: Any, tree: Any, labels: Label
                 raise DiffmixError(f"in RandomWalk, {argument} is {value:g}; it must be above 0.")
     if fixed is not None:
         if fixed.batch_shape not in ((), shape):
-            raise DiffmixError(f"it has shape {fixed.batch_shape}, for a parameter of shape {shape}.")
+            raise DiffmixError(
+                f"it has shape {fixed.batch_shape}, for a parameter of shape {shape}."
+            )
         if target is not None or name == R0:
             _check_range(fixed, target.domain if target else Domain())
         fixed = jax.tree.map(as_parameter, fixed)
@@ -229,7 +235,9 @@ def _share(sharing: Any, target: Target) -> tuple[tuple[int, ...], list[str]]:
     levels = next(v for k, v in target.labels.strata if k.casefold() == sharing.by.casefold())
     inside = target.path.partition("[")[2][:-1]
     within = f"{inside}:" if inside not in ("", "*") else ""
-    return tuple(owners.tolist()), [f"{target.name}[{within}{sharing.by}={levels[i]}]" for i in used]
+    return tuple(owners.tolist()), [
+        f"{target.name}[{within}{sharing.by}={levels[i]}]" for i in used
+    ]
 
 
 def _check_range(prior: Any, domain: Domain) -> None:

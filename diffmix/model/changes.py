@@ -38,10 +38,10 @@ class ParameterChange(eqx.Module):
         return self.breakpoints()
 
     def __check_init__(self) -> None:
-        levels = [getattr(self, name, None) for name in ("factor", "value", "factors", "values")]
-        if not isinstance(self, Season) and sum(level is not None for level in levels) != 1:
-            plural = "s" if isinstance(self, Schedule) else ""
-            raise DiffmixError(f"a {type(self).__name__} takes factor{plural} or value{plural}.")
+        names = ("factor", "value", "factors", "values", "additions")
+        ways = [name for name in names if hasattr(self, name)]
+        if ways and sum(getattr(self, name) is not None for name in ways) != 1:
+            raise DiffmixError(f"a {type(self).__name__} takes exactly one of: {', '.join(ways)}.")
 
 
 def _level(base: Array, factor: Any, value: Any) -> Array:
@@ -101,7 +101,7 @@ class Season(ParameterChange):
 
 
 class Schedule(ParameterChange):
-    """From each of `times` to the next, multiply by one of `factors` or set to one of `values`.
+    """From each of `times` to the next, apply one of `factors`, `values` or `additions`.
 
     The last level holds for ever. A level is one number, or one for each group.
     """
@@ -110,10 +110,14 @@ class Schedule(ParameterChange):
     times: Array = number(real(("interval",)))
     factors: Array | None = number(Domain(_LEVELS, _FACTOR.rule), default=None)
     values: Array | None = number(real(_LEVELS), default=None)
+    additions: Array | None = number(real(_LEVELS), default=None)
+
+    @property
+    def levels(self) -> Array:
+        return next(x for x in (self.factors, self.values, self.additions) if x is not None)
 
     def check(self) -> None:
-        levels = self.values if self.factors is None else self.factors
-        if self.times.ndim != 1 or jnp.shape(levels)[:1] != self.times.shape:  # type: ignore[arg-type]
+        if self.times.ndim != 1 or self.levels.shape[:1] != self.times.shape:
             raise DiffmixError("a Schedule takes a list of times, and one level for each.")
         if is_concrete(self.times) and np.any(np.diff(self.times) <= 0):
             raise DiffmixError("the times of a Schedule must increase.")
@@ -122,13 +126,10 @@ class Schedule(ParameterChange):
         return self.times
 
     def changed(self, base: Array, time: Array, phase: Array) -> Array:
-        def now(levels: Array | None) -> Array | None:
-            if levels is None:
-                return None
-            level = levels[jnp.maximum(phase - 1, 0)]
-            return level[:, None] if level.ndim and base.ndim == 2 else level
-
-        return jnp.where(phase > 0, _level(base, now(self.factors), now(self.values)), base)
+        level = self.levels[jnp.maximum(phase - 1, 0)]
+        level = level[:, None] if level.ndim and base.ndim == 2 else level
+        value = base + level if self.additions is not None else level
+        return jnp.where(phase > 0, value if self.factors is None else base * level, base)
 
 
 class Pulse(eqx.Module):

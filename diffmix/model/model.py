@@ -129,8 +129,7 @@ class Model(eqx.Module):
 
     def _changed_by(self, change: ParameterChange) -> Target:
         target = self._target(change.parameter)
-        levels = (change.factors, change.values) if isinstance(change, Schedule) else ()
-        if any(level is not None and level.ndim == 2 for level in levels):
+        if isinstance(change, Schedule) and change.levels.ndim == 2:
             if target.chosen is not None or not target.domain.axes:
                 raise DiffmixError("levels by group need a whole parameter that varies by group.")
             return self._target(f"{target.name}[{'*,*' if target.domain.axes == PAIR else '*'}]")

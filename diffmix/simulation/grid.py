@@ -34,9 +34,17 @@ def weighted(weights: Any, slopes: Sequence[Array]) -> Array:
     return sum(terms[1:], terms[0])
 
 
-def stages(tableau: Any, field: Field, time: Any, step: Any, y: Array, count: int) -> list[Array]:
+def stages(
+    tableau: Any,
+    field: Field,
+    time: Any,
+    step: Any,
+    y: Array,
+    count: int,
+    first: Array | None = None,
+) -> list[Array]:
     """The first `count` slopes of an explicit Runge-Kutta method, with the loop written out."""
-    slopes = [field(time, y)]
+    slopes = [field(time, y) if first is None else first]
     for row, node in zip(tableau.a_lower[: count - 1], tableau.c, strict=False):
         slopes.append(field(time + float(node) * step, y + step * weighted(row, slopes)))
     return slopes

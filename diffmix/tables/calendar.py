@@ -25,7 +25,9 @@ def as_dates(days: Any) -> np.ndarray:
 def month_number(days: Any) -> np.ndarray:
     """Months since 1970, with the fraction of the month that has passed."""
     month = as_dates(days).astype("datetime64[M]")
-    first, last = (m.astype("datetime64[D]").astype(float) for m in (month, month + np.timedelta64(1, "M")))
+    first, last = (
+        m.astype("datetime64[D]").astype(float) for m in (month, month + np.timedelta64(1, "M"))
+    )
     return month.astype(float) + (days - first) / (last - first)
 
 
@@ -49,7 +51,9 @@ def as_moment(name: str, value: Any) -> datetime.date | float:
             dated = re.match(r"\d{4}-", value.strip())
             value = datetime.date.fromisoformat(value.strip()) if dated else float(value)
         except ValueError:
-            raise DiffmixError(f'{name} is "{value}"; give a number or a date: 2024-01-29.') from None
+            raise DiffmixError(
+                f'{name} is "{value}"; give a number or a date: 2024-01-29.'
+            ) from None
     return value if isinstance(value, datetime.date) else finite(name, value)
 
 
@@ -86,7 +90,11 @@ class Calendar:
         """The model's time at a date, or at each of an array of dates. A number is itself."""
         if np.ndim(moment) == 0:
             moment = as_moment("the time", moment)
-            return moment if isinstance(moment, float) else float(self.time([np.datetime64(moment)])[0])
+            return (
+                moment
+                if isinstance(moment, float)
+                else float(self.time([np.datetime64(moment)])[0])
+            )
         moments = np.asarray(moment)
         if moments.dtype.kind != "M":
             return moments.astype(float)

@@ -52,7 +52,9 @@ def _overlap(fine: Sequence[str], coarse: Sequence[str]) -> np.ndarray:
     open_ended = np.isinf(high)[:, None]
     whole = np.isinf(end) & (start <= low[:, None])
     if np.any(open_ended & (shared > 0) & ~whole):
-        raise DiffmixError(f'"{fine[int(np.argmax(high))]}" has no upper age, so it cannot be split.')
+        raise DiffmixError(
+            f'"{fine[int(np.argmax(high))]}" has no upper age, so it cannot be split.'
+        )
     covered = np.where(np.isinf(end), shared.sum(axis=0) > 0, shared.sum(axis=0) == end - start)
     if not covered.all():
         raise DiffmixError(f'the bands {listing(fine)} do not cover "{coarse[covered.argmin()]}".')
@@ -66,14 +68,18 @@ def read_population(source: Any, groups: Sequence[str] | None = None, **settings
     options = Options.of(settings)
     sheet = open_sheet(source, options, {*_SIZES, *_BANDS}, [])
     columns = list(sheet.cells.columns)
-    if looks_numeric(columns[-1]) and float(re.sub(r"\D", "", columns[-1])) not in range(1900, 2101):
+    if looks_numeric(columns[-1]) and float(re.sub(r"\D", "", columns[-1])) not in range(
+        1900, 2101
+    ):
         raise DiffmixError(f"{sheet.name} needs a header and labels, as in: age,population.")
 
     def pick(role: str, obvious: tuple[str, ...], position: int) -> pd.Series:
         found = [column for column in columns if key(column) in obvious]
         if role not in options.columns and len(found) != 1 and len(columns) != 2:
             raise DiffmixError(f"{sheet.name}: set columns.{role} to one of: {listing(columns)}.")
-        return sheet.cells[sheet.column(options.columns.get(role, (found or [columns[position]])[0]))]
+        return sheet.cells[
+            sheet.column(options.columns.get(role, (found or [columns[position]])[0]))
+        ]
 
     labels, sizes = pick("group", _BANDS, 0).map(as_label), pick("value", _SIZES, -1)
     note = sizes.map(is_blank) & labels.map(lambda x: " " in x and _band(x) is None)
@@ -100,7 +106,11 @@ def _matrix(source: Any, options: Options) -> tuple[str, np.ndarray, list[str] |
         sheet, lines = Sheet("the matrix", pd.DataFrame()), list(range(1, len(rows) + 1))
     else:
         found = read_rows(source, [], options.sheet, options.encoding, options.delimiter)
-        sheet, rows, lines = Sheet(found.name, pd.DataFrame(), found.delimiter), found.rows, found.lines
+        sheet, rows, lines = (
+            Sheet(found.name, pd.DataFrame(), found.delimiter),
+            found.rows,
+            found.lines,
+        )
     if not all(np.ndim(row) == 1 for row in rows) or not 0 < len(rows) <= MAX_DENSE_GROUPS:
         raise DiffmixError(f"{sheet.name} must be a square of 1 to {MAX_DENSE_GROUPS:,} rows.")
     cells = pd.DataFrame([list(row) for row in rows], lines, dtype=object)
@@ -115,7 +125,9 @@ def _matrix(source: Any, options: Options) -> tuple[str, np.ndarray, list[str] |
             down, cells = [as_label(cell) for cell in cells.iloc[:, 0]], cells.iloc[:, 1:]
             across = across and across[1:]
     if len(cells) != cells.shape[1]:
-        raise DiffmixError(f"{sheet.name} has {len(cells)} rows of {cells.shape[1]}; it must be square.")
+        raise DiffmixError(
+            f"{sheet.name} has {len(cells)} rows of {cells.shape[1]}; it must be square."
+        )
     flat = pd.Series(cells.to_numpy().ravel(), np.repeat(cells.index, len(cells)), name="contacts")
     matrix = _filled(sheet, flat, options).reshape(cells.shape)
     if across and down:
@@ -165,7 +177,9 @@ def read_contacts(
         onto = people.to_numpy()[:, None] * _overlap(list(people.index), wanted)
         within = into.T @ onto
         if not np.allclose(within.sum(axis=0), onto.sum(axis=0)):
-            raise DiffmixError(f"{name}: its bands {listing(labels)} do not cover {listing(wanted)}.")
+            raise DiffmixError(
+                f"{name}: its bands {listing(labels)} do not cover {listing(wanted)}."
+            )
         shares = within / np.where(size > 0, size, 1)[:, None]
         totals, size, labels = shares.T @ totals @ shares, within.sum(axis=0), wanted
     result = pd.DataFrame(totals / np.where(size > 0, size, 1)[:, None], labels, labels)

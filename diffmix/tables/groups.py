@@ -33,7 +33,9 @@ def read_labels(sheet: Sheet, column: pd.Series) -> np.ndarray:
     """Labels without stray spaces, each in the first spelling met."""
     codes, cells, _ = distinct(column)
     if len(cells) > MAX_GROUPS:
-        raise DiffmixError(f'{sheet.name}: "{column.name}" has over {MAX_GROUPS:,} names, the limit.')
+        raise DiffmixError(
+            f'{sheet.name}: "{column.name}" has over {MAX_GROUPS:,} names, the limit.'
+        )
     spelling: dict[str, str] = {}
     labels = [spelling.setdefault(fold(label), label) for label in map(as_label, cells)]
     return np.array(labels, object)[codes]
@@ -51,7 +53,9 @@ def name_groups(
     seen = {fold(label): label for column in columns for label in rows[column].unique()}
     for name in [*options.rename, *options.drop, *options.totals]:
         if fold(name) not in seen:
-            raise DiffmixError(f'{sheet.name} has no group "{name}". {suggestion(name, seen.values())}')
+            raise DiffmixError(
+                f'{sheet.name} has no group "{name}". {suggestion(name, seen.values())}'
+            )
     rename = {fold(old): as_label(new) for old, new in options.rename.items()}
     unwanted = {fold(name) for name in options.drop}
     for column in columns:

@@ -32,7 +32,9 @@ def find_period(
         starts = ordered["start"].unique()
         gaps = gaps[gaps > 0] if (gaps > 0).any() else np.diff(starts)
         if not len(gaps):
-            raise DiffmixError(f"{sheet.name} has one time only, so its length is unknown. Set period.")
+            raise DiffmixError(
+                f"{sheet.name} has one time only, so its length is unknown. Set period."
+            )
         period, source = float(f"{gaps.min():.12g}"), "the smallest spacing between rows"
         if times.dated and period >= 28:
             period = _in_months(sheet, starts, period)

@@ -53,7 +53,11 @@ def _roles(sheet: Sheet, options: Options, extras: tuple[str, ...]) -> dict[str,
     timed = any(role in roles for role in ("time", "year", "week", "month", "day"))
     for role, names in OBVIOUS.items():
         unwanted = role in ("partner", "respondents") and role not in extras
-        if role in roles or unwanted or (timed and role in ("time", "year", "week", "month", "day")):
+        if (
+            role in roles
+            or unwanted
+            or (timed and role in ("time", "year", "week", "month", "day"))
+        ):
             continue
         found = [sheet.column(c) for c in sheet.cells.columns if key(c) in names and c not in taken]
         found = [column for column in found if key(column) == role] or found
@@ -74,7 +78,11 @@ def _time_column(sheet: Sheet, roles: dict[str, list[str]], options: Options) ->
         return cells[roles["time"][0]]
     if "year" in parts and ("week" in parts or "month" in parts):
         finer = parts.get("week", parts.get("month"))
-        return finer if len(str(finer.iloc[0])) > 5 and str(finer.iloc[0])[:4].isdigit() else joined(sheet, parts, options)  # type: ignore[union-attr]
+        return (
+            finer
+            if len(str(finer.iloc[0])) > 5 and str(finer.iloc[0])[:4].isdigit()
+            else joined(sheet, parts, options)
+        )  # type: ignore[union-attr]
     if len(parts) > 1:
         names = listing(column.name for column in parts.values())
         raise DiffmixError(f"{sheet.name}: the time could be in {names}. Set columns.time.")

@@ -63,7 +63,9 @@ def read_numbers(
     """The lowest and highest value of each cell: equal unless it is suppressed, NaN if missing."""
     codes, cells, lines = distinct(column)
     texts = [fold(c).replace("−", "-").lstrip("'") if isinstance(c, str) else None for c in cells]
-    decimal = decimal or _decimal_mark(sheet, {t: n for t, n in zip(texts, lines, strict=True) if t})
+    decimal = decimal or _decimal_mark(
+        sheet, {t: n for t, n in zip(texts, lines, strict=True) if t}
+    )
     absent = MISSING | {fold(mark) for mark in missing}
     ends = np.full((len(cells), 2), np.nan)
     for i, (cell, text) in enumerate(zip(cells, texts, strict=True)):

@@ -46,7 +46,9 @@ class Options:
     @staticmethod
     def of(settings: Mapping[str, Any], also: tuple[str, ...] = ()) -> "Options":
         for name in set(settings) - set(Options.names()):
-            raise DiffmixError(f'no setting "{name}". {suggestion(name, [*also, *Options.names()])}')
+            raise DiffmixError(
+                f'no setting "{name}". {suggestion(name, [*also, *Options.names()])}'
+            )
         return Options(**settings)
 
     def __post_init__(self) -> None:

@@ -172,7 +172,9 @@ def _within_dates(sheet: Sheet, rows: pd.DataFrame, dated: bool, options: Option
     for name, limit in (("since", options.since), ("before", options.before)):
         if limit is not None:
             if dated == isinstance(limit, float):
-                raise DiffmixError(f"{name} must be a {'date' if dated else 'number'}, as the times are.")
+                raise DiffmixError(
+                    f"{name} must be a {'date' if dated else 'number'}, as the times are."
+                )
             after = rows["start"] >= (day_number(limit) if dated else limit)
             rows = rows[after == (name == "since")]
     if rows.empty:
@@ -201,13 +203,18 @@ def as_text(table: pd.DataFrame) -> pd.DataFrame:
         if shown[column].dtype.kind == "M":
             texts = [str(cell).removesuffix(" 00:00:00") for cell in cells]
         elif shown[column].dtype.kind in "fi":
-            texts = ["" if np.isnan(x) else re.sub(r"^([1-9]\d{0,2}\.\d{3})$", r"\g<1>0", f"{x:.15g}") for x in cells]
+            texts = [
+                "" if np.isnan(x) else re.sub(r"^([1-9]\d{0,2}\.\d{3})$", r"\g<1>0", f"{x:.15g}")
+                for x in cells
+            ]
         else:
             texts = ["all" if cell == groups.EVERYONE else cell for cell in cells]
         shown[column] = np.array(texts, object)[codes]
     if "at_most" in shown:
         below = "<" + (table["at_most"].fillna(0) + 1).astype(int).astype(str).to_numpy(object)
-        spans = np.where(shown["at_least"] == "0", below, shown["at_least"] + ".." + shown["at_most"])
+        spans = np.where(
+            shown["at_least"] == "0", below, shown["at_least"] + ".." + shown["at_most"]
+        )
         shown["value"] = np.where(table["at_most"].notna(), spans, shown["value"])
         shown = shown.drop(columns=["at_least", "at_most"])
     return shown

@@ -93,7 +93,9 @@ def looks_like_time(cell: Any) -> bool:
 
 
 def _day_comes_first(sheet: Sheet, texts: list[str], lines: np.ndarray) -> bool:
-    matches = [(_SLASHED.fullmatch(_CLOCK.sub("", text)), n) for text, n in zip(texts, lines, strict=True)]
+    matches = [
+        (_SLASHED.fullmatch(_CLOCK.sub("", text)), n) for text, n in zip(texts, lines, strict=True)
+    ]
     found = [(m, line) for m, line in matches if m]
     for match, line in found:
         if match[2] != "/" and len(match[4]) == 2:
@@ -159,7 +161,9 @@ def read_times(sheet: Sheet, column: pd.Series, options: Options, notes: list[st
         a, b = list(periods.values())[:2]
         raise sheet.error(lines[b], f'"{cells[b]}" is another kind of time than "{cells[a]}".')
     if "week" in periods:
-        notes.append("Weeks are MMWR, from Sunday." if weeks == "mmwr" else "Weeks are ISO, from Monday.")
+        notes.append(
+            "Weeks are MMWR, from Sunday." if weeks == "mmwr" else "Weeks are ISO, from Monday."
+        )
     return Times(days[codes], True, next(iter(periods), None))
 
 

@@ -1,0 +1,146 @@
+"""The commands `simulate` and `analyze`."""
+
+import sys
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+import diffmix as dm
+
+from ..analysis.long_run import why_open
+from ..core.errors import DiffmixError, finite, located, whole
+from ..core.output import as_csv
+from ..tables.reader import as_text
+from .console import assignments, print_json
+
+_MOST_GROUPS_SHOWN = 200
+
+
+def simulate(
+    model: Path, until: str, step: float, solver: str, max_steps: int, values: list[str] | None
+) -> None:
+    study = dm.load_study(model, assignments(values))
+    start = study.calendar.origin
+    with located("--until"):
+        end = finite("it", study.calendar.time(until), start)
+    count = np.ceil((end - start) / finite("--step", step, 0) - 1e-9)
+    whole(
+        "the number of rows (--until over --step)",
+        int(min(count * len(study.model.groups), 1e18)),
+        0,
+        10**7,
+    )
+    times = np.append(start + step * np.arange(max(count, 1)), end)
+    with located(model):
+        run = dm.simulate(study.model, times, solver=solver, max_steps=max_steps)
+    columns = [*study.model.disease.compartments, "incidence", "partners"]
+    table = run.to_xarray()[columns].to_dataframe().reset_index()
+    if study.calendar.dated:
+        table.insert(
+            1, "date", as_text(pd.DataFrame({"date": study.calendar.date(table["time"])}))["date"]
+        )
+    sys.stdout.write(as_csv(table))
+
+
+def _long_run(model: dm.Model) -> dict[str, Any]:
+    try:
+        if why_open(model) is None:
+            return {"final_size": dm.final_size(model)}
+        rest = dm.endemic_equilibrium(model)
+        people = dict(zip(model.disease.compartments, np.asarray(rest.state), strict=True))
+        return {"endemic_equilibrium": people, "endemic_stable": bool(rest.stable)}
+    except DiffmixError as error:
+        return {"long_run": f"Not known: {error}"}
+
+
+def _analysis(model: dm.Model) -> dict[str, Any]:
+    found: dict[str, Any] = {
+        "r0": dm.r0(model),
+        "growth_rate": dm.growth_rate(model),
+        "groups": model.groups,
+    }
+    if len(model.groups) > _MOST_GROUPS_SHOWN:
+        return found
+    mixing, free = dm.mixing_summary(model), np.asarray(dm.infection_free_state(model).state)
+    slopes = pd.DataFrame(dm.sensitivity(model, dm.r0)).query("derivative != 0")
+    levels = [
+        f"{k}={v}" if len(model.population.strata) > 1 else v
+        for k, vs in model.population.strata.items()
+        for v in vs
+    ]
+    return found | {
+        "next_generation_matrix": dm.next_generation_matrix(model).values,
+        "r0_contributions": dm.r0_contributions(model).values,
+        "type_reproduction_numbers": {
+            x: dm.type_reproduction_number(model, x) for x in levels[:12]
+        },
+        "infection_free_state": dict(zip(model.disease.compartments, free, strict=True)),
+        **_long_run(model),
+        "partners": mixing.partners.values,
+        "partner_shares": mixing.shares.values,
+        **{
+            name: getattr(mixing, name)
+            for name in ("assortativity", "balance_residual", "reciprocity_gap")
+        },
+        "r0_sensitivity": slopes.to_dict("index"),
+    }
+
+
+def analyze(model: Path, json: bool, values: list[str] | None) -> None:
+    study = dm.load_study(model, assignments(values))
+    with located(model):
+        found = jax.device_get(_analysis(study.model))
+    if json:
+        return print_json(found)
+    groups, unit = list(study.model.groups), study.calendar.unit or "unit time"
+
+    def show(title: str, table: Any) -> None:
+        print(f"\n{title}\n{table.to_string(float_format='{:.5g}'.format)}")
+
+    print(f"R0 {found['r0']:.6g}\ngrowth rate {found['growth_rate']:.6g} per {unit}")
+    if "partners" not in found:
+        return None
+    by_group = {"partners": found["partners"], "share of R0": found["r0_contributions"].sum(axis=1)}
+    by_group |= {"final size": found["final_size"]} if "final_size" in found else {}
+    show("By group", pd.DataFrame(by_group, groups))
+    show(
+        "Type reproduction numbers (inf: the others sustain it alone)",
+        pd.Series(found["type_reproduction_numbers"], dtype=float),
+    )
+    show(
+        "Infection-free state",
+        pd.DataFrame(found["infection_free_state"], groups)[list(study.model.disease.compartments)],
+    )
+    if "endemic_equilibrium" in found:
+        stability = "stable" if found["endemic_stable"] else "unstable"
+        show(
+            f"Endemic equilibrium ({stability})",
+            pd.DataFrame(found["endemic_equilibrium"], groups)[
+                list(study.model.disease.compartments)
+            ],
+        )
+    elif "long_run" in found:
+        print(f"\nThe long run. {found['long_run']}")
+    matrices = {
+        "next_generation_matrix": "Next-generation matrix: infections in the row from one case in the column",
+        "r0_contributions": "Each pair's share of R0",
+        "partner_shares": "Share of the row's partners from each column",
+    }
+    for name, title in matrices.items() if len(groups) <= 16 else ():
+        show(title, pd.DataFrame(found[name], groups, groups))
+    print(
+        f"assortativity {found['assortativity']:.4g}, balance residual {found['balance_residual']:.2g}, "
+        f"reciprocity gap {found['reciprocity_gap']:.3g}"
+    )
+    if found["r0_sensitivity"]:
+        slopes = pd.DataFrame.from_dict(found["r0_sensitivity"], orient="index")[
+            ["value", "derivative", "elasticity"]
+        ]
+        show(
+            "What moves R0 most",
+            slopes.sort_values("elasticity", key=abs, ascending=False).head(15),
+        )
+    return None

@@ -1,0 +1,72 @@
+"""The commands `optimize` and `sweep`."""
+
+import sys
+from pathlib import Path
+
+import diffmix as dm
+
+from ..core.errors import DiffmixError, located
+from ..core.output import as_csv, refuse_existing, write_text
+from .console import assignments, print_json, say
+
+
+def optimize(
+    model: Path,
+    out: Path,
+    json: bool,
+    posterior: Path | None,
+    values: list[str] | None,
+    overwrite: bool,
+) -> None:
+    if posterior and values:
+        raise DiffmixError("--set cannot go with --posterior, whose model is the fitted one.")
+    study = dm.load_study(model, assignments(values))
+    for name in ("policy.csv", "report.html"):
+        refuse_existing(out / name, overwrite)
+    subject = study.model if posterior is None else dm.load_posterior(posterior)
+    say("Optimizing ...")
+    with located(model):
+        _require_zero_start(study.calendar if posterior is None else dm.Calendar())
+        policy = dm.optimize(subject, **study.control)
+    write_text(out / "policy.csv", as_csv(policy.table()), overwrite)
+    dm.report(policy, out / "report.html", unit=study.calendar.unit, overwrite=overwrite)
+    print_json(policy.to_dict()) if json else print(policy)
+    if not policy.feasible:
+        sys.exit(3)
+
+
+def _require_zero_start(calendar: dm.Calendar) -> None:
+    if calendar.origin:
+        raise DiffmixError("this command runs the model from time 0. Make time.start a date, or 0.")
+
+
+def sweep(
+    model: Path,
+    out: Path,
+    scheduler: str | None,
+    device: str | None,
+    posterior: Path | None,
+    values: list[str] | None,
+    overwrite: bool,
+) -> None:
+    study, store = dm.load_study(model, assignments(values)), out / "sweep.zarr"
+    if not store.exists():
+        refuse_existing(out / "report.html", overwrite)
+    with located(model):
+        options, subject = study.sweep, study.model
+        if posterior is not None:
+            options["design"] = dm.load_posterior(posterior)
+            subject = options["design"].model.replace(assignments(values))
+        if "design" not in options:
+            raise DiffmixError("sweep has no design. Add [sweep.grid], or pass --posterior.")
+        if "until" in options:
+            _require_zero_start(study.calendar)
+        results = dm.sweep(
+            subject, out=store, scheduler=scheduler, device=device, overwrite=overwrite, **options
+        )
+    if overwrite or not (out / "report.html").exists():
+        dm.report(results, out / "report.html", overwrite=overwrite)
+    say(
+        f"{results['status'].size:,} scenarios: {results.attrs['invalid']:,} invalid, {results.attrs['failed']:,} failed."
+    )
+    print(store)

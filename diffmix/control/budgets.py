@@ -1,0 +1,84 @@
+"""The policies that bounds and budgets allow, and the exact projection onto them.
+
+The limits nest: caps within a lever's budget within a shared one. The projection then lowers each
+decision by one threshold, the largest that any limit over it needs.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..core.errors import DiffmixError
+from .levers import Handle, Lever
+
+SHARED = "shared"
+
+
+class Allowed(NamedTuple):
+    """Decisions x run from 0 to 1. Each level holds the pool of each decision, and their rooms."""
+
+    price: Array  # what a whole unit of each decision spends
+    weight: Array  # the share of the period that it lasts: the metric of the search
+    levels: tuple[tuple[Array, Array], ...]
+
+    def project(self, y: Array) -> tuple[Array, list[Array]]:
+        """The nearest allowed decisions, and each level's thresholds."""
+        pull = self.price / self.weight
+        enough = jnp.max(jnp.where(pull > 0, jnp.maximum(y, 0) / jnp.where(pull > 0, pull, 1), 0))
+        least, found = jnp.zeros_like(y), []
+        for pool, room in self.levels:
+
+            def halve(
+                _: int, ends: Any, pool: Array = pool, room: Array = room, least: Array = least
+            ) -> Any:
+                middle = (ends[0] + ends[1]) / 2
+                x = jnp.clip(y - jnp.maximum(least, middle[pool]) * pull, 0, 1)
+                over = jax.ops.segment_sum(self.price * x, pool, room.size) > room
+                return jnp.where(over, middle, ends[0]), jnp.where(over, ends[1], middle)
+
+            ends = jax.lax.fori_loop(
+                0, 64, halve, (jnp.zeros(room.size), jnp.full(room.size, enough * 1.01))
+            )
+            found.append(jnp.where(ends[0] > 0, ends[1], 0))
+            least = jnp.maximum(least, found[-1][pool])
+        return jnp.clip(y - least * pull, 0, 1), found
+
+
+def allowed(
+    handles: Sequence[Handle],
+    levers: Mapping[str, Lever],
+    span: float,
+    shared: float | None,
+) -> Allowed:
+    """The linear limits. Spending that follows the epidemic is left to the constraints."""
+    price, weight, lever_of, interval_of, caps, budgets, floor = [], [], [], [], [], [], 0.0
+
+    def room(what: str, limit: float | None, least: float) -> float:
+        if limit is not None and least > limit * (1 + 1e-12):
+            raise DiffmixError(
+                f"the problem is infeasible: the lower bounds alone spend {least:g}, and {what} "
+                f"is {limit:g}."
+            )
+        return np.inf if limit is None else max(limit - least, 0)
+
+    for i, handle in enumerate(handles):
+        lever, (rows, columns) = levers[handle.name], handle.shape
+        low, high = np.asarray(handle.bounds)
+        rates = np.zeros(columns) if handle.counted else np.asarray(handle.price)
+        price.append(np.tile(rates * (high - low) * span / rows, rows))
+        weight.append(np.full(rows * columns, 1 / rows))
+        lever_of.append(np.full(rows * columns, i))
+        interval_of.append(len(caps) + np.repeat(np.arange(rows), columns))
+        caps += [
+            room(f"the cap of {handle.name}", lever.cap, low * rates.sum()) * span / rows
+        ] * rows
+        budgets.append(room(f"the budget of {handle.name}", lever.budget, low * rates.sum() * span))
+        floor += low * rates.sum() * span
+    pools = (np.concatenate(interval_of), np.concatenate(lever_of), 0 * np.concatenate(lever_of))
+    rooms = (caps, budgets, [room("the shared budget", shared, floor)])
+    levels = tuple((pool, np.array(limits)) for pool, limits in zip(pools, rooms, strict=True))
+    return jax.device_put(Allowed(np.concatenate(price), np.concatenate(weight), levels))  # type: ignore[arg-type]

@@ -1,0 +1,129 @@
+"""A policy judged by diffrax: against its constraints, doing nothing, and even spending."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy.optimize
+
+from ..model.model import Model
+from .budgets import SHARED
+from .levers import Lever
+from .policy import Policy
+from .problem import ControlProblem, Limit
+from .rounds import efforts_of, exactly
+from .search import Found
+
+
+def _evenly(
+    problem: ControlProblem, efforts: list[np.ndarray], spent: np.ndarray
+) -> list[np.ndarray]:
+    """One level for each lever, over all times and groups, that spends the same."""
+    even = []
+    for handle, effort in zip(problem.handles, efforts, strict=True):
+        price = np.ones(effort.shape[1]) if handle.counted else np.asarray(handle.price) + 1e-300
+        even.append(np.full_like(effort, np.average(effort.mean(axis=0), weights=price)))
+    for i, handle in ((i, h) for i, h in enumerate(problem.handles) if h.counted):
+
+        def surplus(level: float, i: int = i) -> float:
+            even[i] = np.full_like(even[i], level)
+            return float(exactly(problem, even)[0].spending[:, i].sum(axis=1).mean() - spent[i])
+
+        low, high = np.asarray(handle.bounds)
+        if surplus(low) < 0 and surplus(high) > 0:
+            surplus(scipy.optimize.brentq(surplus, low, high, xtol=1e-10 * high))
+    return even
+
+
+def judged(
+    tuned: ControlProblem,
+    judge: ControlProblem,
+    found: Found,
+    scale: float,
+    ceilings: Mapping[Limit, float],
+    levers: Mapping[str, Lever],
+    budget: float | None,
+    base: Model,
+) -> Policy:
+    def title(what: Any) -> str:
+        return what if isinstance(what, str) else getattr(what, "__name__", "outcome")
+
+    efforts = efforts_of(tuned, np.asarray(found.x))
+    _, on_tuned, limited = exactly(tuned, efforts)
+    outcome, objective, judged_limits = exactly(judge, efforts)
+    spent = outcome.spending.sum(axis=2).mean(axis=0)
+    others = {"even": _evenly(judge, efforts, spent), "nothing": [0 * effort for effort in efforts]}
+    compared = {name: exactly(judge, other) for name, other in others.items()}
+    names = [" ".join(filter(None, (limit.lever, title(limit.what)))) for limit in ceilings]
+    broken = [
+        f"{name} is {x.max():.6g} at best, against a ceiling of {top:g}"
+        for name, x, top in zip(names, limited, ceilings.values(), strict=True)
+        if x.max() > top + 1e-9 * abs(top)
+    ]
+    stepped = abs(on_tuned - found.objective) / scale
+    if broken:
+        status, message = (
+            "infeasible",
+            f"Infeasible: no policy was found that meets the constraints ({'; '.join(broken)}).",
+        )
+    elif stepped > 1e-3:
+        status, message = (
+            "not converged",
+            f"Not converged: the search's integrator is off by {stepped:.1%}. Use more intervals.",
+        )
+    elif found.settled or found.gap < 1e-3:
+        status, message = "converged", "Converged: no nearby policy within the limits does better."
+    else:
+        status, message = (
+            "not converged",
+            f"Not converged: a better policy may gain up to {found.gap:.1%}. Raise iterations.",
+        )
+
+    # A lever's threshold includes the shared budget's, which one more unit of its own cannot lift.
+    _, own, (shared,) = found.worth
+    worth = {
+        name: max(own[i] - shared, 0)
+        for i, (name, x) in enumerate(levers.items())
+        if x.budget is not None
+    }
+    worth |= {} if budget is None else {SHARED: shared}
+    for (limit, top), multiplier in zip(ceilings.items(), found.multipliers, strict=True):
+        if limit.what == "budget" and limit.lever is not None:
+            worth[limit.lever or SHARED] = multiplier / (top or 1)
+    edges, rows = np.asarray(tuned.edges), []
+    for handle, effort in zip(tuned.handles, efforts, strict=True):
+        for group, column in zip(
+            base.groups if handle.by_group else ["all"], effort.T, strict=True
+        ):
+            rows.append(
+                pd.DataFrame(
+                    {
+                        "lever": handle.name,
+                        "group": group,
+                        "start": edges[:-1],
+                        "end": edges[1:],
+                        "effort": column,
+                    }
+                )
+            )
+    curves = {"policy": outcome, **{name: result[0] for name, result in compared.items()}}
+    return Policy(
+        title(tuned.minimize),
+        objective,
+        compared["nothing"][1],
+        compared["even"][1],
+        on_tuned,
+        status,
+        message,
+        dict(zip(levers, spent.tolist(), strict=True)),
+        {name: float(value * scale) for name, value in worth.items()},
+        {name: float(x.max()) for name, x in zip(names, judged_limits, strict=True)},
+        int(found.iterations),
+        tuned.under(base, efforts),  # type: ignore[arg-type]
+        pd.concat(rows, ignore_index=True),
+        pd.DataFrame(
+            {k: x.prevalence.mean(axis=0) for k, x in curves.items()},
+            np.asarray(judge.times)[judge.lead :],
+        ),
+    )

@@ -1,0 +1,145 @@
+"""`optimize`: the best schedule of effort, by differentiating through the solver."""
+
+import math
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from ..core.errors import DiffmixError, DiffmixWarning, finite, located, one_of, whole
+from ..core.parameters import Record, with_fields
+from ..core.settings import use_compilation_cache
+from ..model.model import Model, require_model
+from .budgets import allowed
+from .judging import judged
+from .levers import Lever, attach, not_negative
+from .policy import Policy
+from .problem import AT_REST, OUTCOMES, ControlProblem, Limit
+from .rounds import coarsest, search
+
+
+def optimize(
+    model: Any,
+    levers: Mapping[str, Lever] | Lever,
+    *,
+    until: float | None = None,
+    minimize: Any = "infections",
+    intervals: int = 50,
+    constraints: Mapping[Any, float] | None = None,
+    budget: float | None = None,
+    start: float | None = None,
+    infection_cost: float = 0.0,
+    discount: float = 0.0,
+    tail: float = 1.0,
+    draws: int = 32,
+    starts: int = 4,
+    iterations: int = 1500,
+    seed: int = 0,
+) -> Policy:
+    """Find the effort on each lever, in each of `intervals` from `start` to `until`.
+
+    `minimize` is "infections", "peak_prevalence", "endemic_prevalence", "r0", "cost" (spending
+    plus `infection_cost` for each infection, at the `discount` rate), or a function of the run.
+    `constraints` maps any of those to a ceiling. `budget` is shared by all levers. R0 and the
+    endemic prevalence make every lever constant, and need no `until`.
+
+    Given a posterior for `model`, one policy is tuned on `draws` of it, for the mean of their
+    worst `tail` (1 is the plain mean), and then judged on others.
+    """
+    use_compilation_cache()
+    tuning, judging, base, origin = _draws(model, draws)
+    levers = dict(Record({"lever": levers} if isinstance(levers, Lever) else levers).items())
+    ceilings = _ceilings(constraints, levers, budget)
+    asked = [minimize, *(limit.what for limit in ceilings if limit.lever is None)]
+    for what in (what for what in asked if not callable(what)):
+        one_of("an outcome", what, OUTCOMES)
+    resting = any(what in AT_REST for what in asked)
+    if until is None and not (resting and all(what in (*AT_REST, "cost") for what in asked)):
+        raise DiffmixError("until is missing: the time at which the policy ends.")
+    start = origin if start is None else finite("start", start, origin - 1e-12)
+    end = start + 1 if until is None else finite("until", until, start)
+    intervals = 1 if resting else whole("intervals", intervals, 1, 5000)
+    if not 0 < finite("tail", tail) <= 1:
+        raise DiffmixError(
+            f"tail is {tail}; it is the worst share of the draws, above 0 and up to 1."
+        )
+    edges, handles = np.linspace(start, end, intervals + 1), []
+    for name, lever in levers.items():
+        with located(f"levers.{name}"):
+            handles.append(attach(name, lever, base, intervals))
+            full = np.full((intervals, handles[-1].shape[1]), float(lever.bounds[1]))
+            if lever.flow is None and lever.effect == "reduce" and lever.bounds[1] > 1:
+                raise DiffmixError('with the effect "reduce", the upper bound can be 1 at most.')
+            handles[-1].applied(base, full, edges)._checked()  # type: ignore[arg-type]
+    counted = (
+        {"", *(h.name for h in handles if h.counted)} if any(h.counted for h in handles) else set()
+    )
+    ceilings = {k: v for k, v in ceilings.items() if k.lever is None or k.lever in counted}
+    space = allowed(handles, levers, end - start, None if counted else budget)
+    prices = np.array(
+        [not_negative("infection_cost", infection_cost), not_negative("discount", discount)]
+    )
+
+    def posed(models: Model, points: int) -> ControlProblem:
+        """The problem with about so many output times."""
+        own = np.linspace(start, end, intervals * math.ceil(points / intervals) + 1)
+        lead = np.linspace(
+            origin, start, min(4 * points, math.ceil((start - origin) / (own[1] - start))) + 1
+        )[:-1]
+        arrays = jax.device_put((edges, np.concatenate([lead, own]), prices))
+        return ControlProblem(
+            models, tuple(handles), *arrays, lead.size, minimize, tuple(ceilings), tail
+        )
+
+    # A peak is seen only at output times, so it gets more of them.
+    points = 400 if "peak_prevalence" in asked else 50
+    problem, substeps = coarsest(lambda scale: posed(tuning, scale * points), space)
+    fine = problem
+    if "peak_prevalence" in asked:
+        fine = posed(tuning, 4 * (problem.times.size - problem.lead - 1))
+    plan = (
+        whole("starts", starts, 1, 1000),
+        whole("iterations", iterations, 10),
+        whole("seed", seed, 0),
+    )
+    found, scale = search(problem, fine, space, substeps, np.array(list(ceilings.values())), *plan)
+    policy = judged(
+        fine, with_fields(fine, models=judging), found, scale, ceilings, levers, budget, base
+    )
+    if not policy.converged:
+        warnings.warn(policy.message, DiffmixWarning, stacklevel=2)
+    return policy
+
+
+def _draws(model: Any, draws: int) -> tuple[Model, Model, Model, float]:
+    """Models to tune on and to judge on, each with a leading axis; the plain one; its start."""
+
+    def take(models: Model, index: Any) -> Model:
+        return jax.tree.map(
+            lambda x: jax.device_put(np.asarray(x)[index]) if eqx.is_array(x) else x, models
+        )
+
+    if not hasattr(model, "models"):
+        require_model(model)
+        return take(model, None), take(model, None), model, 0.0
+    models = model.models(5 * whole("draws", draws, 2, 2000))
+    tuned = np.arange(len(models.disease.transmission)) % 5 == 0
+    return take(models, tuned), take(models, ~tuned), model.mean_model(), model.calendar.origin
+
+
+def _ceilings(constraints: Any, levers: Mapping[str, Any], budget: Any) -> dict[Limit, float]:
+    if not levers:
+        raise DiffmixError("there are no levers. Give one, such as Lever('disease.transmission').")
+    if not isinstance(constraints or {}, Mapping):
+        raise DiffmixError('constraints map outcomes to ceilings, as in {"r0": 1}.')
+    found = {
+        Limit(what): finite(f"the ceiling on {what}", top)
+        for what, top in (constraints or {}).items()
+    }
+    for name, lever in levers.items():
+        tops = {what: getattr(lever, what, None) for what in ("budget", "cap")}
+        found |= {Limit(what, name): float(top) for what, top in tops.items() if top is not None}
+    return found | ({} if budget is None else {Limit("budget", ""): not_negative("budget", budget)})

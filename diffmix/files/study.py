@@ -1,0 +1,264 @@
+"""Model files: TOML whose keys are paths. They are data, and nothing in them is run."""
+
+import datetime
+import inspect
+import tomllib
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from ..control.levers import Lever
+from ..control.optimize import optimize
+from ..core.errors import DiffmixError, located, suggestion, text
+from ..core.output import PathLike
+from ..core.records import require_format
+from ..fitting.density import Problem
+from ..fitting.engine import Settings
+from ..fitting.observations import KINDS, Observation
+from ..model import documents
+from ..model.documents import as_table, construct, of_kind
+from ..model.model import Model
+from ..sweeps.designs import LatinHypercube, Sobol
+from ..sweeps.outputs import read_outputs
+from ..tables.calendar import Calendar
+from ..tables.contacts import read_contacts, read_population
+from ..tables.numbers import read_numbers
+from ..tables.options import Options
+from ..tables.reader import open_sheet
+from ..tables.sheet import decode
+
+FORMAT = 1
+_MAX_BYTES = 100_000_000
+_KEYS = ("format", "synthetic", "time", *documents.SECTIONS, "set", "priors", "data", "fit")
+_KEYS += ("scenarios", "control", "sweep")
+_DESIGNS = ("grid", "sobol", "latin_hypercube", "table")
+_SWEEP_KEYS = ("until", "times", "outputs", "rtol", "max_steps", "precision", "chunk", *_DESIGNS)
+
+
+@dataclass(frozen=True, repr=False)
+class Study:
+    """A model file. `fit(study.model, study.priors, study.data(), calendar=study.calendar)`."""
+
+    path: Path
+    model: Model
+    calendar: Calendar
+    priors: dict[str, Any]
+    _text: str
+    _document: dict[str, Any]
+
+    def data(self) -> list[Observation]:
+        """The observations under [data], read from their files."""
+        if not self._document.get("data"):
+            raise DiffmixError(f"{self.path} has no data. Add a section such as [data.cases].")
+        return self._observations(lambda *_: True)
+
+    def designs(self) -> list[Observation]:
+        """The same observations with no tables, for `synthesize` and `identify`."""
+        return self._observations(lambda *_: False)
+
+    def _observations(self, reads: Callable[[str, Path], bool]) -> list[Observation]:
+        found = []
+        with located(self.path):
+            for name, table in as_table("data", self._document.get("data", {})).items():
+                table, place = as_table(f"data.{name}", table), f"data.{name}"
+                for key in {"name", "table"} & set(table):
+                    raise DiffmixError(f'{place}: unknown key "{key}".')
+                file = self.path.parent / text(f"{place}.file", table.pop("file", f"{name}.csv"))
+                source = {"name": name, "table": file if reads(name, file) else None}
+                found.append(of_kind(KINDS, table | source, place, "incidence"))
+        return found
+
+    @property
+    def fit_options(self) -> dict[str, Any]:
+        """[fit], as keywords for `fit`."""
+        options = self._document.get("fit", {})
+        construct(Settings, options, "fit")
+        return dict(options)
+
+    @property
+    def scenarios(self) -> dict[str, Any]:
+        """[scenarios], for `forecast`."""
+        found = {}
+        for name, table in as_table("scenarios", self._document.get("scenarios", {})).items():
+            table = as_table(f"scenarios.{name}", table)
+            changes = {k: v for k, v in table.items() if isinstance(v, dict) and "kind" in v}
+            values = _flat({k: v for k, v in table.items() if k not in changes})
+            found[name] = values | documents.read_changes(changes, f"scenarios.{name}")
+        return found
+
+    @property
+    def control(self) -> dict[str, Any]:
+        """[control], as keywords for `optimize`."""
+        table = self._section("control", list(inspect.signature(optimize).parameters)[1:])
+        levers = as_table("control.levers", table.get("levers", {})).items()
+        return table | {
+            "levers": {k: construct(Lever, v, f"control.levers.{k}") for k, v in levers}
+        }
+
+    @property
+    def sweep(self) -> dict[str, Any]:
+        """[sweep], as keywords for `sweep`."""
+        table = self._section("sweep", _SWEEP_KEYS)
+        read_outputs(table.get("outputs", "r0"), self.model)
+        kinds = [kind for kind in _DESIGNS if kind in table]
+        if len(kinds) > 1:
+            raise DiffmixError(f"sweep takes one design, not {' and '.join(kinds)}.")
+        for kind in kinds:
+            given = table.pop(kind)
+            if kind == "grid":
+                table["design"] = _flat(as_table("sweep.grid", given), stop="points")
+            elif kind == "table":
+                table["design"] = _scenarios(self.path.parent / text("sweep.table", given))
+            else:
+                given = as_table(f"sweep.{kind}", given)
+                given["ranges"] = _flat(as_table(f"sweep.{kind}.ranges", given.get("ranges")))
+                table["design"] = construct(
+                    Sobol if kind == "sobol" else LatinHypercube, given, f"sweep.{kind}"
+                )
+        return table
+
+    def _section(self, name: str, keys: Any) -> dict[str, Any]:
+        if name not in self._document:
+            raise DiffmixError(f"the section [{name}] is missing.")
+        return _known(as_table(name, self._document[name]), keys, f"{name}: ")
+
+    def __repr__(self) -> str:
+        return f"Study {self.path}: {len(self.priors)} prior(s), data: {', '.join(self._document.get('data', [])) or 'none'}\n{self.model!r}"
+
+
+def _known(table: dict[str, Any], keys: Any, place: str = "") -> dict[str, Any]:
+    for key in (key for key in table if key not in keys):
+        raise DiffmixError(f'{place}unknown key "{key}". {suggestion(key, keys)}')
+    return table
+
+
+def _flat(table: Mapping[str, Any], stop: str | None = None) -> dict[str, Any]:
+    """A path written without quotes is nested tables in TOML; join it up again."""
+    flat = {}
+    for key, value in table.items():
+        if isinstance(value, dict) and "." not in key and stop not in value:
+            flat |= {f"{key}.{k}": v for k, v in _flat(value, stop).items()}
+        else:
+            flat[key] = value
+    return flat
+
+
+def _scenarios(file: Path) -> pd.DataFrame:
+    sheet = open_sheet(file, Options(), set(), [])
+    columns = {c: sheet.cells[sheet.column(c)] for c in sheet.cells.columns}
+    decimal = "." if sheet.delimiter == "," else None
+    return pd.DataFrame({c: read_numbers(sheet, cells, decimal)[0] for c, cells in columns.items()})
+
+
+def _with_times(node: Any, calendar: Calendar) -> Any:
+    """Dates as the model's times."""
+    if isinstance(node, dict):
+        return {key: _with_times(value, calendar) for key, value in node.items()}
+    if isinstance(node, list):
+        return [_with_times(value, calendar) for value in node]
+    return calendar.time(node) if isinstance(node, datetime.date) else node
+
+
+def _with_files(document: dict[str, Any], folder: Path) -> dict[str, Any]:
+    """Sizes and contact matrices that are given as files, as numbers."""
+    population = as_table("population", document.get("population", {}))
+
+    def opened(table: dict[str, Any], place: str) -> dict[str, Any]:
+        table = dict(table)
+        table["source"] = folder / text(f"{place}.file", table.pop("file"))
+        if "population" in table:
+            table["population"] = folder / text(f"{place}.population", table["population"])
+        strata = population.get("strata")
+        levels = list(strata.values()) if isinstance(strata, dict) else [population.get("groups")]
+        if len(levels) != 1:
+            raise DiffmixError(f"{place}: a file serves a population with one stratum only.")
+        return {"groups": levels[0], **table}
+
+    def with_matrices(rule: Any, place: str) -> Any:
+        rule = as_table(place, rule)
+        if isinstance(rule.get("matrix"), dict) and "file" in rule["matrix"]:
+            own = {} if people is None else {"population": people}
+            table = own | opened(rule["matrix"], f"{place}.matrix")
+            rule["matrix"] = construct(read_contacts, table, f"{place}.matrix").to_numpy().tolist()
+        if isinstance(rule.get("rules"), dict):
+            rule["rules"] = {
+                k: with_matrices(v, f"{place}.rules.{k}") for k, v in rule["rules"].items()
+            }
+        return rule
+
+    people = None
+    if isinstance(population.get("size"), dict) and "file" in population["size"]:
+        table = opened(population["size"], "population.size")
+        sizes = construct(read_population, table, "population.size")
+        people = construct(read_population, table | {"groups": None}, "population.size")
+        population |= {"size": sizes.tolist()} | (
+            {} if "strata" in population else {"groups": list(sizes.index)}
+        )
+    read = {"population": population, "mixing": with_matrices(document.get("mixing", {}), "mixing")}
+    return document | {key: value for key, value in read.items() if key in document}
+
+
+def _parsed(path: Path) -> tuple[str, dict[str, Any]]:
+    try:
+        if not path.is_file():
+            raise DiffmixError("no such file. `diffmix new NAME` writes one to start from.")
+        if path.stat().st_size > _MAX_BYTES:
+            raise DiffmixError(f"a model file may have {_MAX_BYTES:,} bytes at most.")
+        source = decode("it", path.read_bytes(), []).replace("\r\n", "\n").replace("\r", "\n")
+        return source, tomllib.loads(source)
+    except OSError as error:
+        raise DiffmixError(f"it cannot be read: {error.strerror}.") from None
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise DiffmixError(f"it is not valid TOML: {error}.") from None
+
+
+def load_study(path: PathLike, values: Mapping[str, Any] | None = None) -> Study:
+    """Read and check a model file. `values` override numbers by path. No data file is opened."""
+    path = Path(path)
+    with located(path):
+        source, document = _parsed(path)
+        require_format("the file", document.get("format", FORMAT), FORMAT)
+        calendar = construct(Calendar, _known(document, _KEYS).get("time", {}), "time")
+        for key in {"changes", "scenarios", "control", "sweep"} & set(document):
+            document[key] = _with_times(document[key], calendar)
+        document = _with_files(document, path.parent)
+        document["set"] = _flat(as_table("set", document.get("set", {}))) | dict(values or {})
+        for key in [key for key in document["set"] if key.startswith("data.")]:
+            _, name, setting = [*key.split(".", 2), ""][:3]
+            data = as_table("data", document.get("data", {}))
+            if name not in data:
+                raise DiffmixError(f'no data "{name}". {suggestion(name, data)}')
+            document["data"][name] = as_table(f"data.{name}", data[name]) | {
+                setting: document["set"].pop(key)
+            }
+        model = documents.from_document(document)
+        model = model.replace(document["set"]) if document["set"] else model
+        priors = _flat(as_table("priors", document.get("priors", {})))
+        study = Study(path, model, calendar, priors, source, document)
+        _check(study)
+    return study
+
+
+def _check(study: Study) -> None:
+    """Find the mistakes in every section now, whichever command is to run."""
+    document, designs = study._document, study.designs()
+    for name in ("fit_options", "scenarios", "control"):
+        if name in document or name == "fit_options":
+            getattr(study, name)
+    if "sweep" in document:
+        study._section("sweep", _SWEEP_KEYS)
+    if (designs or study.priors) and len(study.model.groups) <= 200:
+        model = study.model._spelling_out(list(study.priors))
+        # One row each is enough to bind the priors, and it starts late enough for any delay.
+        row = {"group": model.groups[0], "partner": model.groups[0], "value": 0.0}
+        spans = {True: {"start": [1000.0], "end": 1001.0}, False: {"time": [1.0]}}
+        brief = [x._with(table=pd.DataFrame(spans[x.kind == "incidence"] | row)) for x in designs]
+        Problem(model, study.priors, brief, Calendar()).density(None)
+
+
+def load_model(path: PathLike) -> Model:
+    """The model in a model file."""
+    return load_study(path).model

@@ -1,0 +1,168 @@
+"""The sections of a fit's report."""
+
+import contextlib
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+
+from ..analysis.mixing import mixing_summary
+from ..analysis.thresholds import r0
+from ..core import plotting
+from ..core.errors import DiffmixError
+from ..fitting.identify import ALONE
+from ..fitting.posterior import Posterior
+from ..fitting.unknowns import ACCEPTANCE, R0
+from ..model.model import Model
+from .page import Section
+
+_MAX_PANELS = 36
+
+
+def verdict(posterior: Posterior, label: str = "") -> list[Section]:
+    """The banners: whether to trust the draws, and what the data could tell."""
+    tone = "bad" if not posterior.converged else "caution" if posterior.problems else "good"
+    found = posterior.identification
+    told = "good" if found.rank == found.parameters else "caution"
+    return [
+        Section(label + posterior.verdict, points=posterior.problems, tone=tone),
+        Section(label + found.headline, points=found.findings, tone=told),
+    ]
+
+
+def _true_values(posterior: Posterior, truth: Model) -> dict[str, float]:
+    settings = {f"data.{x.name}.{k}": v for x in posterior.data for k, v in x.settings.items()}
+    found = {}
+    for path, (name, position) in posterior._record["entries"].items():
+        with contextlib.suppress(DiffmixError, TypeError, ValueError):
+            derived = {R0: r0, ACCEPTANCE: lambda model: model.mixing.acceptance}
+            value = (
+                derived[name](truth)
+                if name in derived
+                else settings[name]
+                if name in settings
+                else truth.get(name)
+            )
+            whole = np.broadcast_to(np.asarray(value, float), posterior[name].shape[2:])
+            found[path] = float(whole.ravel()[position])
+    return found
+
+
+def _prior_and_posterior(posterior: Posterior, true: dict[str, float]) -> Any:
+    summary = posterior.summary()
+    paths = [
+        *[path for path in summary.index if path != R0][: _MAX_PANELS - 1],
+        *[R0] * (R0 in summary.index),
+    ]
+    figure, axes = plotting.panels(len(paths), height=1.7)
+    for ax, path in zip(axes, paths, strict=True):
+        after, before = (posterior._entry(group, path).ravel() for group in ("posterior", "prior"))
+        ends = [
+            *np.nanquantile(before, [0.02, 0.95]),
+            *np.quantile(after, [0.001, 0.999]),
+            true.get(path, after[0]),
+        ]
+        learned = summary["status"][path] in (ALONE, "")
+        for draws, color, name in (
+            (before, "0.75", "prior"),
+            (after, plotting.COLORS[0 if learned else 4], "posterior"),
+        ):
+            shown = draws[(draws >= min(ends)) & (draws <= max(ends))]
+            heights, edges = np.histogram(shown, 30)
+            ax.stairs(
+                heights / max(heights.max(), 1),
+                edges,
+                fill=True,
+                color=color,
+                alpha=0.8,
+                label=name,
+            )
+        if path in true:
+            ax.axvline(true[path], color="black", linestyle="--", linewidth=1, label="truth")
+        ax.set_title(
+            plotting.literal(path) + ("" if learned else f"\n({summary['status'][path]})"),
+            fontsize="small",
+        )
+        ax.set_yticks([])
+        ax.spines["left"].set_visible(False)
+    figure.legend(
+        *axes[-1].get_legend_handles_labels(), loc="outside upper right", ncols=3, frameon=False
+    )
+    return figure
+
+
+def _mixing(posterior: Posterior) -> Any:
+    shares = eqx.filter_vmap(lambda model: mixing_summary(model).shares.values)(
+        posterior.models(50)
+    )
+    shares, groups = np.mean(shares, axis=0), [plotting.literal(g) for g in posterior.model.groups]
+    figure, (ax,) = plotting.panels(1, height=min(7, 2.6 + 0.25 * len(groups)))
+    figure.colorbar(ax.imshow(shares, cmap="Blues", vmin=0), label="share of the group's partners")
+    every = range(0, len(groups), -(-len(groups) // 20))
+    ax.set_xticks(every, [groups[i] for i in every], rotation=90 if len(groups) > 4 else 0)
+    ax.set_yticks(every, [groups[i] for i in every])
+    ax.set(xlabel="partner", ylabel="group")
+    for (i, j), share in np.ndenumerate(shares) if len(groups) <= 8 else ():
+        ax.text(
+            j,
+            i,
+            f"{share:.2f}",
+            ha="center",
+            va="center",
+            color="white" if share > 0.6 * shares.max() else "black",
+        )
+    return figure
+
+
+def details(posterior: Posterior, truth: Model | None, label: str = "") -> list[Section]:
+    true = {} if truth is None else _true_values(posterior, truth)
+    summary, facts = posterior.summary().drop(columns=["median", "ess_tail"]), posterior.diagnostics
+    if true:
+        summary.insert(0, "truth", summary.index.map(true).astype(float))
+    low, middle, high = np.quantile(posterior[R0], [0.05, 0.5, 0.95])
+    found = posterior.identification
+    sections = [
+        Section(
+            label + "Data and fit",
+            "The bands hold 50% and 90% of data drawn from the fitted model.",
+            figure=posterior.plot(),
+        ),
+        Section(
+            label + "Prior and posterior",
+            "Each curve is scaled to the same height. Contraction is 0 where the posterior is as "
+            "wide as the prior and near 1 where it is far narrower; shift is how far the median "
+            "moved, in prior standard deviations. For a parameter that is determined only in "
+            "combination, the priors made the split, however narrow it looks.",
+            figure=_prior_and_posterior(posterior, true),
+            table=summary.reset_index(),
+        ),
+    ]
+    if 1 < len(posterior.model.groups) <= 300:
+        caveat = " The data do not determine every parameter, so it may owe much to the priors."
+        text = "Who mixes with whom with no infection about, as a posterior mean."
+        sections.append(
+            Section(
+                label + "Mixing",
+                text + caveat * (found.rank < found.parameters),
+                figure=_mixing(posterior),
+            )
+        )
+    known = f" The true value is {true[R0]:.3f}." if R0 in true else ""
+    return [
+        *sections,
+        Section(
+            label + "R0",
+            f"R0 is {middle:.3f}, with a 90% interval from {low:.3f} to {high:.3f}.{known}",
+        ),
+        Section(
+            label + "How it was fitted",
+            points=[
+                f"Method {facts['method']}: {facts['chains']} chain(s) of {facts['draws_per_chain']} draws, seed {facts['seed']}.",
+                f"Integrator: {facts['integrator']}. Its error against diffrax is {facts['integrator_error']:.2g} standard deviations.",
+                *(f"Prior on {path}: {prior}" for path, prior in posterior.priors.items()),
+                *(f"{x.name}: {note}" for x in posterior.data for note in x.notes),
+                "Versions: "
+                + ", ".join(f"{name} {number}" for name, number in facts["versions"].items()),
+            ],
+        ),
+    ]

@@ -1,0 +1,229 @@
+"""`sweep`: outcomes over many scenarios."""
+
+import json
+import math
+import warnings
+from concurrent.futures import FIRST_COMPLETED, Future, wait
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+import xarray
+
+from ..core.errors import DiffmixError, DiffmixWarning, finite, one_of, whole
+from ..core.output import PathLike, progress_bar
+from ..core.paths import axes_of
+from ..core.records import fingerprint, versions
+from ..core.settings import use_compilation_cache
+from ..model.documents import to_document
+from ..model.model import Model, require_model
+from ..simulation.simulate import Accuracy, as_times
+from .designs import Design, as_design
+from .outputs import FAILED, INVALID, Job, read_outputs
+from .store import NOT_RUN, Block, Layout, Results, block_shape, blocks
+from .workers import Worker, executor, find_devices
+
+_MAX_IN_MEMORY = 2**31
+_BLOCK_NUMBERS = 2**21
+
+
+def sweep(
+    model: Model,
+    design: Any,
+    outputs: Any = ("r0",),
+    *,
+    until: float | None = None,
+    times: Any = None,
+    out: PathLike | None = None,
+    overwrite: bool = False,
+    rtol: float = 1e-7,
+    max_steps: int = 4096,
+    device: str | None = None,
+    precision: str = "float64",
+    chunk: int | None = None,
+    scheduler: str | None = None,
+    progress: bool = True,
+) -> xarray.Dataset:
+    """Evaluate `outputs` for every scenario of a design.
+
+    The design is a grid {path: values}, a `Sobol`, a `LatinHypercube`, a table with a column for
+    each path, or a posterior. Outputs are "r0", "growth_rate", "endemic", "endemic_prevalence";
+    with `until` or `times`, "infections", "peak_prevalence", "peak_time", and any compartment or
+    flow over time; "gradient(name)" of those by each swept path; and functions, of the run if
+    there are times and of the model if not.
+
+    `status` is 1 for an invalid scenario and 2 for a failed one; their outputs are NaN. With
+    `out`, results stream to that Zarr store, and the same call resumes it.
+    """
+    require_model(model)
+    use_compilation_cache()
+    design, float64 = (
+        as_design(design),
+        one_of("precision", precision, ["float64", "float32"]) == "float64",
+    )
+    first = design.between(0, 1)
+    job = _job(
+        model, first, read_outputs(outputs, model), until, times, Accuracy("tsit5", rtol, max_steps)
+    )
+    layout = _layout(job, design, first, precision)
+    numbers = sum(math.prod(shape) for _, shape, _ in layout.variables.values())
+    if out is None and 8 * numbers * design.count > _MAX_IN_MEMORY:
+        gigabytes = 8e-9 * numbers * design.count
+        raise DiffmixError(
+            f"the results would take {gigabytes:,.1f} GB of memory. Give out, a store to stream them to."
+        )
+    on_gpu = device == "gpu" if scheduler else find_devices(device)[0].platform != "cpu"
+    state = len(model.groups) * len(model.disease.compartments)
+    chunk = whole(
+        "chunk",
+        chunk or 2 ** round(math.log2(max(8, (2**20 if on_gpu else 800) / state))),
+        1,
+        2**20,
+    )
+    chunk = min(chunk, max(8, _BLOCK_NUMBERS // numbers))
+    worker = Worker(
+        job, chunk, max(1, min(4096, _BLOCK_NUMBERS // numbers) // chunk), device, float64
+    )
+    results, counts = Results(layout, out, overwrite), np.zeros(3, int)
+    pending: dict[Future[Any], tuple[Block, Any]] = {}
+
+    def collect(done: Any) -> None:
+        for future in done:
+            (block, values), found = pending.pop(future), future.result()
+            results.write(block, values | found)
+            tally(found["status"])
+
+    def tally(status: np.ndarray) -> None:
+        counts[:] += np.bincount(status, minlength=3)
+        advance(status.size)
+
+    with (
+        executor(scheduler, device) as (pool, window),
+        progress_bar("Sweeping", design.count, progress) as advance,
+    ):
+        compiled = False
+        for turn, block in enumerate(blocks(tuple(design.sizes.values()), layout.block)):
+            status = results.read("status", block)
+            finished = not np.any(status == NOT_RUN)
+            if finished and compiled:
+                tally(status)
+                continue
+            values = design.between(block.first, block.last)
+            if not compiled:
+                # One chunk runs alone, so that threads do not all compile. In a resumed sweep it
+                # also shows a change in the user's own code, which no fingerprint sees.
+                sample = pool.submit(worker, tuple(x[:chunk] for x in values.values())).result()
+                stored = {name: results.read(name, block)[:chunk] for name in sample}
+                if finished and not all(
+                    np.allclose(x, stored[k], 1e-4, 1e-12, True) for k, x in sample.items()
+                ):
+                    raise results.mismatch()
+                compiled = True
+            if finished:
+                tally(status)
+                continue
+            pending[pool.submit(worker, tuple(values.values()), turn)] = block, values
+            if len(pending) >= window:
+                collect(wait(pending, return_when=FIRST_COMPLETED).done)
+        while pending:
+            collect(wait(pending, return_when=FIRST_COMPLETED).done)
+    if counts[INVALID] or counts[FAILED]:
+        message = (
+            f"Of {design.count:,} scenarios, {counts[INVALID]:,} are invalid (status 1) and "
+            f"{counts[FAILED]:,} failed (status 2); they hold NaN."
+        )
+        warnings.warn(message, DiffmixWarning, stacklevel=2)
+    return results.finished({"invalid": int(counts[INVALID]), "failed": int(counts[FAILED])})
+
+
+def _job(
+    model: Model, first: Any, outputs: dict[str, Any], until: Any, times: Any, accuracy: Accuracy
+) -> Job:
+    model = model._spelling_out(list(first))
+    targets = tuple(model._target(path) for path in first)
+    for i, target in enumerate(targets):
+        for other in (other for other in targets[:i] if other.overlaps(target)):
+            raise DiffmixError(f'"{other.path}" and "{target.path}" set the same number. Keep one.')
+    if until is not None and times is not None:
+        raise DiffmixError("give until or times, not both.")
+    named = [str(what) for what in outputs.values()]
+    if any(name.startswith("gradient(") for name in named) and any(
+        x.ndim > 1 for x in first.values()
+    ):
+        raise DiffmixError("a gradient needs a design whose paths each take one number.")
+    if "gradient(peak_prevalence)" in named and any(
+        t.steps[-1] in ("time", "duration") for t in targets
+    ):
+        raise DiffmixError(
+            "the peak may lie at a change, so it has no gradient by that change's time."
+        )
+    if until is not None:
+        totals = (
+            "r0",
+            "growth_rate",
+            "endemic",
+            "endemic_prevalence",
+            "infections",
+            "peak_prevalence",
+            "peak_time",
+        )
+        brief = all(name.removeprefix("gradient(").removesuffix(")") in totals for name in named)
+        times = np.linspace(0, finite("until", until, 0), 2 if brief else 101)
+    times = None if times is None else np.asarray(as_times(times, model))
+    # NumPy's arrays go to whichever device, precision or machine runs the job.
+    job = Job(
+        jax.device_get(model), times, targets, tuple(outputs.items()), accuracy, times is not None
+    )
+    if job.needs_run and times is None:
+        raise DiffmixError("these outputs need a run: give until or times.")
+    return job
+
+
+@eqx.filter_jit
+def _shapes(job: Job, values: Any) -> Any:
+    return job.chunk(values)[0]
+
+
+def _layout(job: Job, design: Design, first: Any, precision: str) -> Layout:
+    model = job.model
+    shapes = eqx.filter_eval_shape(_shapes, job, tuple(first.values()))
+    variables = {
+        name: (job.dims(name, shapes[name].shape[1:]), shapes[name].shape[1:], precision)
+        for name, _ in job.outputs
+    }
+    for target, (path, value) in zip(job.targets, first.items(), strict=True):
+        if path not in design.axes:
+            axes = axes_of(value.shape[1:], target.domain, model._labels)
+            variables[path] = (
+                tuple(a if a in ("group", "partner") else f"{path}_{a}" for a in axes),
+                value.shape[1:],
+                "float64",
+            )
+    variables["status"] = ((), (), "int8")
+    labels = {
+        "group": list(model.groups),
+        "partner": list(model.groups),
+        "compartment": list(model.disease.compartments),
+        "path": list(first),
+        "time": job.times,
+        "interval": None if job.times is None else job.times[:-1],
+    }
+    used = {dim for dims, _, _ in variables.values() for dim in dims}
+    numbers = sum(math.prod(shape) for _, shape, _ in variables.values())
+    # Enough blocks for every core even in a small sweep, and none too large for memory.
+    most = max(1, min(2**16, _BLOCK_NUMBERS // numbers, max(1024, design.count // 8)))
+    document = json.dumps(to_document(model))
+    asked = [(name, what if isinstance(what, str) else None) for name, what in job.outputs]
+    identity = (document, model.groups, design.sizes, list(first), asked, job.accuracy, precision)
+    return Layout(
+        design.sizes,
+        block_shape(tuple(design.sizes.values()), most),
+        variables,
+        design.axes | {dim: values for dim, values in labels.items() if dim in used},
+        {
+            "fingerprint": fingerprint(identity, (job, design.identity)),
+            "model": document,
+            "versions": json.dumps(versions()),
+        },
+    )
