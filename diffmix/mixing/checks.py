@@ -31,13 +31,12 @@ def check_rule(rule: Any, census: Callable[[], Census]) -> None:
     if isinstance(rule, CombinedMixing):
         for part in rule.rules.values():
             check_rule(part, census)
-    elif isinstance(rule, SelectiveMixing) and rule.response is not None:
-        if not (isinstance(rule.response, eqx.Module) and _is_ours(rule.response)):
-            _check_response(rule.response, census())
     elif isinstance(rule, TwoSexMixing):
         eqx.filter_eval_shape(TwoSexMixing.pair_rate, rule, census())
     elif hasattr(rule, "remainder"):
         require_met(rule, census())
+    if isinstance(rule, SelectiveMixing | CombinedMixing) and rule.response is not None:
+        _check_response(rule.response, census)
     if not _is_ours(rule) and len(census().living) <= MAX_DENSE_GROUPS:
         _check_matrix(rule, census())
 
@@ -55,13 +54,15 @@ def require_met(rule: Any, census: Census, when: str = "") -> None:
             )
 
 
-def _check_response(response: Any, census: Census) -> None:
+def _check_response(response: Any, census: Callable[[], Census]) -> None:
     if not isinstance(response, eqx.Module) or not callable(response):
         raise DiffmixError(
             "mixing.response must be an Equinox module that is called with the prevalence, "
             "such as ExponentialResponse(strength=3)."
         )
-    n = len(census.living)
+    if _is_ours(response):
+        return
+    n = len(census().living)
     factor = np.asarray(response(jnp.zeros(n)))
     if factor.shape not in ((), (n,), (1, n), (n, n)):
         raise DiffmixError(f"mixing.response gave shape {factor.shape}, not ({n},) or ({n}, {n}).")

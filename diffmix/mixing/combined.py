@@ -38,13 +38,23 @@ class ContactMatrixMixing(AbstractMixing):
 
 
 class CombinedMixing(AbstractMixing):
-    """A weighted sum of named rules. A weight that is left out is 1."""
+    """A weighted sum of named rules. A weight that is left out is 1.
+
+    With a `response` f to prevalence, M[i, j] is multiplied by f[i, j] f[j, i], as in selective
+    mixing. So any rule can be made to respond to infection.
+    """
 
     rules: Record
     weights: Record = parameters(Domain((), "a weight cannot be negative"))
+    response: Any
 
-    def __init__(self, rules: Mapping[str, Any], weights: Mapping[str, Any] | None = None) -> None:
-        self.rules = Record(rules)
+    def __init__(
+        self,
+        rules: Mapping[str, Any],
+        weights: Mapping[str, Any] | None = None,
+        response: Any = None,
+    ) -> None:
+        self.rules, self.response = Record(rules), response
         given = dict(Record(weights).items())
         if not len(self.rules):
             raise DiffmixError("mixing.rules needs at least one rule.")
@@ -54,8 +64,13 @@ class CombinedMixing(AbstractMixing):
 
     def pair_rate(self, census: Census) -> Array:
         first, *rest = (self.weights[k] * rule.pair_rate(census) for k, rule in self.rules.items())
-        return sum(rest, first)
+        if self.response is None:
+            return sum(rest, first)
+        factor = census.by_pair(self.response(census.prevalence))
+        return sum(rest, first) * (factor * factor.T)
 
     def apply(self, census: Census, people: Array) -> Array:
+        if self.response is not None:
+            return super().apply(census, people)
         first, *rest = (self.weights[k] * apply(r, census, people) for k, r in self.rules.items())
         return sum(rest, first)

@@ -16,7 +16,9 @@ from ..simulation import adaptive, grid
 from ..simulation.rest import starting_state
 from ..simulation.simulate import Accuracy, longest_step
 from ..simulation.system import System, absolute_tolerance, timeline
+from .unroll import along_last, unrolled_along_last
 
+_MOST_GROUPS_UNROLLED = 4
 Arrays = dict[str, Array]  # whole parameters by path
 
 
@@ -26,23 +28,22 @@ def holding(model: Model, arrays: Arrays) -> Model:
     return model
 
 
-def along_last(function: Callable[..., Any]) -> Callable[..., Any]:
-    return jax.vmap(function, in_axes=-1, out_axes=-1)
-
-
 class _Batch(eqx.Module):
     model: Model
     arrays: Arrays
     flows: tuple[str, ...] = eqx.field(static=True)
 
-    def each(self, method: Callable[..., Any], *args: Any) -> Any:
+    def each(self, method: Callable[..., Any], *args: Any, spread: Any = along_last) -> Any:
         def one(arrays: Arrays, *args: Any) -> Any:
             return method(System(holding(self.model, arrays), self.flows), *args)
 
-        return along_last(one)(self.arrays, *args)
+        return spread(one)(self.arrays, *args)
 
     def field(self, y: Array, time: Array, phases: tuple[Array, ...]) -> Array:
-        return self.each(System.field, y, time, phases)
+        small = y.shape[1] <= _MOST_GROUPS_UNROLLED and not self.model.changes
+        return self.each(
+            System.field, y, time, phases, spread=unrolled_along_last if small else along_last
+        )
 
     def restart(self, y: Array, fires: tuple[Array, ...]) -> Array:
         return self.each(System.restart, y, fires)

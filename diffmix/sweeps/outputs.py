@@ -20,7 +20,8 @@ from ..model.dynamics import INCIDENCE, flow_names
 from ..model.model import Model
 from ..simulation.run import SOLVED, Run
 from ..simulation.simulate import Accuracy, solve
-from .batch import Arrays, along_last, holding, solve_batch
+from .batch import Arrays, holding, solve_batch
+from .unroll import along_last
 
 OK, INVALID, FAILED = 0, 1, 2
 _OF_MODEL = {

@@ -77,7 +77,7 @@ def sweep(
     state = len(model.groups) * len(model.disease.compartments)
     chunk = whole(
         "chunk",
-        chunk or 2 ** round(math.log2(max(8, (2**20 if on_gpu else 800) / state))),
+        chunk or 2 ** round(math.log2(max(8, (2**20 if on_gpu else 1600) / state))),
         1,
         2**20,
     )

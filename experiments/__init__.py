@@ -1,0 +1,1 @@
+"""Figures, studies and benchmarks, all through the public API."""

@@ -1,0 +1,1 @@
+"""Parameter-estimation studies. Each runs as python -m inference.NAME.run."""

@@ -1,0 +1,39 @@
+import os
+import tempfile
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+# Tests share a compilation cache of their own, and leave the user's alone.
+os.environ.setdefault(
+    "DIFFMIX_CACHE", str(Path(tempfile.gettempdir()) / f"diffmix-tests-{os.getuid()}")
+)
+
+import diffmix as dm  # noqa: E402
+from diffmix.core.settings import use_compilation_cache  # noqa: E402
+
+use_compilation_cache()
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, database=None, max_examples=150
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def stored():
+    """The folder of results saved in format 1, which every later version must open."""
+    return Path(__file__).parent / "fixtures" / "format1"
+
+
+@pytest.fixture(scope="session")
+def saved_fit(stored):
+    return dm.load_posterior(stored / "posterior.nc")
+
+
+@pytest.fixture
+def strict_ranks():
+    import jax
+
+    with jax.numpy_rank_promotion("raise"):
+        yield

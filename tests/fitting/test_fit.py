@@ -1,0 +1,172 @@
+import arviz
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import stats
+from support import one_group
+
+import diffmix as dm
+from diffmix.fitting import engine, nuts
+
+# Influenza in an English boarding school, BMJ 1978;1:578.
+IN_BED = np.array([3, 8, 26, 76, 225, 298, 258, 233, 189, 128, 68, 29, 14, 4])
+SCHOOL = one_group(dm.SIR(1.7, 0.5), 763, 1)
+PRIORS = {
+    "disease.transmission": "TruncatedNormal(2, 1, low=0)",
+    "disease.recovery": "TruncatedNormal(0.4, 0.5, low=0)",
+    "data.prevalence.dispersion": "InverseGamma(1, 5)",
+}
+PUBLISHED = pd.DataFrame(
+    {"mean": [1.735, 0.542, 3.222], "sd": [0.053, 0.045, 0.276]},
+    ["disease.transmission", "disease.recovery", "r0"],
+)
+QUIET = pytest.mark.filterwarnings("ignore::diffmix.DiffmixWarning")
+
+
+def fit_school(values=IN_BED, model=SCHOOL, **options):
+    data = dm.Prevalence(pd.DataFrame({"time": np.arange(1, 15), "value": values}))
+    return dm.fit(model, PRIORS, data, progress=False, **options)
+
+
+@pytest.fixture(scope="module")
+def school():
+    return fit_school()
+
+
+def assert_published(posterior):
+    found = posterior.summary().loc[PUBLISHED.index]
+    error = PUBLISHED["sd"] / np.sqrt(found["ess_bulk"])
+    assert (abs(found["mean"] - PUBLISHED["mean"]) < 4 * error + 0.0005).all()
+    assert_allclose(found["sd"], PUBLISHED["sd"], rtol=0.1)
+
+
+def test_the_boarding_school_has_its_published_posterior(school):
+    assert school.converged and not school.problems
+    assert_published(school)
+
+
+def test_the_same_seed_gives_the_same_draws_whatever_values_the_model_holds(school):
+    again = fit_school(model=SCHOOL.replace({"disease.transmission": 9, "disease.recovery": 0}))
+    assert_array_equal(again["r0"], school["r0"])
+    assert not np.array_equal(fit_school(seed=1)["r0"], school["r0"])
+
+
+def test_a_refit_with_new_data_of_the_same_shape_traces_nothing(school):
+    events = []
+
+    def listen(event, *_, **__):
+        events.append(event)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        fit_school(np.where(np.arange(14) == 3, np.nan, IN_BED + 2))
+        assert not [event for event in events if "/compile/" in event]
+        jax.jit(lambda x: x + 1)(1.0)
+        assert any("trace" in event for event in events)
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
+
+
+@pytest.mark.parametrize("method", ["laplace", "variational"])
+def test_an_approximation_is_close_or_says_that_it_is_not(method):
+    posterior = fit_school(method=method)
+    assert posterior.converged == (posterior.diagnostics["pareto_k"] < 0.7)
+    assert_allclose(posterior.summary().loc[PUBLISHED.index, "mean"], PUBLISHED["mean"], rtol=0.01)
+
+
+def test_an_approximation_to_a_curved_ridge_warns():
+    data = dm.Prevalence(pd.DataFrame({"time": [5], "value": [1e5]}))
+    priors = {"disease.transmission": "LogNormal(0, 1.5)", "disease.recovery": "LogNormal(0, 1.5)"}
+    with pytest.warns(dm.DiffmixWarning, match="approximation is far from the posterior"):
+        dm.fit(one_group(size=1e8, infected=1e4), priors, data, method="laplace", progress=False)
+
+
+def test_a_short_fit_says_in_words_that_it_is_bad():
+    with pytest.warns(dm.DiffmixWarning, match="Do not rely on this fit.*too few effective draws"):
+        assert not fit_school(draws=20).converged
+
+
+def test_an_interrupted_fit_resumes_to_the_same_draws(school, tmp_path, monkeypatch):
+    checkpoint, sample, done = tmp_path / "fit.npz", nuts.sample, []
+
+    def counting(limit):
+        def run(program, *args, **options):
+            def counted(chain, *rest):
+                done.append(int(rest[2]))
+                if sum(done) > limit:
+                    raise KeyboardInterrupt
+                return program(chain, *rest)
+
+            return sample(counted, *args, **options)
+
+        done.clear()
+        monkeypatch.setattr(nuts, "sample", run)
+
+    counting(3000)
+    with pytest.raises(KeyboardInterrupt):
+        fit_school(checkpoint=checkpoint)
+    with pytest.raises(dm.DiffmixError, match="not a checkpoint of this fit"):
+        fit_school(IN_BED + 1, checkpoint=checkpoint)
+    counting(np.inf)
+    assert_array_equal(fit_school(checkpoint=checkpoint)["r0"], school["r0"])
+    assert sum(done) < 3000 and not checkpoint.exists()
+
+
+@pytest.mark.slow
+def test_steps_that_fail_their_check_give_way_to_diffrax(monkeypatch):
+    monkeypatch.setattr(engine, "MAX_SHIFT", 0)
+    posterior = fit_school()
+    assert posterior.diagnostics["integrator"] == "diffrax tsit5"
+    assert_published(posterior)
+
+
+@QUIET
+def test_invalid_proposals_are_rejected_and_counted_and_the_rest_is_exact():
+    # At time 0 the prevalence is initial.I itself, so its posterior is a gamma cut off at the size.
+    data = dm.Prevalence(pd.DataFrame({"time": [0], "value": [18]}))
+    posterior = dm.fit(
+        one_group(size=20, infected=1), {"initial.I": "Gamma(2, 0.1)"}, data, progress=False
+    )
+    whole, summary = stats.gamma(20, scale=1 / 1.1), posterior.summary().loc["initial.I"]
+    assert posterior.diagnostics["failed_solves"] > 100 and posterior["initial.I"].max() <= 20
+    assert (
+        abs(summary["mean"] - whole.expect(ub=20, conditional=True))
+        < 4 * summary["sd"] / summary["ess_bulk"] ** 0.5
+    )
+
+
+def test_two_modes_and_overdispersed_data_are_both_reported():
+    # A prevalence is met once on the way up and once on the way down.
+    data = dm.Prevalence(pd.DataFrame({"time": [10, 10.001], "value": [1000, 1000]}))
+    with pytest.warns(dm.DiffmixWarning, match="2 separate modes"):
+        dm.fit(
+            one_group(dm.SIR(1, 0.3), 1e4, 10),
+            {"disease.transmission": "LogNormal(0.3, 0.6)"},
+            data,
+            progress=False,
+        )
+    noisy = dm.Prevalence(
+        pd.DataFrame({"time": np.arange(1, 15), "value": IN_BED * ([1, 3] * 7)}), dispersion=1e4
+    )
+    with pytest.warns(dm.DiffmixWarning, match='does not describe "prevalence" well'):
+        dm.fit(SCHOOL, dict(list(PRIORS.items())[:2]), noisy, method="laplace", progress=False)
+
+
+def test_a_saved_posterior_opens_whole_here_and_in_arviz(school, tmp_path):
+    school.save(tmp_path / "posterior.nc")
+    with pytest.raises(dm.DiffmixError, match="exists"):
+        school.save(tmp_path / "posterior.nc")
+    loaded = dm.load_posterior(tmp_path)
+    pd.testing.assert_frame_equal(loaded.summary(), school.summary())
+    assert_array_equal(loaded.data[0].table["value"], IN_BED)
+    theirs = arviz.from_netcdf(tmp_path / "posterior.nc")
+    assert_array_equal(theirs.posterior["r0"], school["r0"])
+    assert_allclose(
+        dm.compare({"school": loaded})["elpd"],
+        arviz.loo(theirs, pointwise=True).__getattribute__(
+            "elpd" if arviz.__version__ >= "1" else "elpd_loo"
+        ),
+        atol=0.05,
+    )

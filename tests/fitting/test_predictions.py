@@ -1,0 +1,105 @@
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from support import one_group, plain_sir
+
+import diffmix as dm
+from diffmix.fitting.predictive import crps
+
+MODEL = one_group(size=1e5, infected=100)
+PRIORS = {"disease.transmission": "LogNormal(-0.7, 0.2)"}
+QUIET = pytest.mark.filterwarnings("ignore::diffmix.DiffmixWarning")
+
+
+def test_synthetic_counts_have_the_stated_mean_and_variance():
+    steady = one_group(dm.SIS(1, 0.5), 400, 200)  # 100 infections in each unit of time
+    values = dm.synthesize(steady, dm.Incidence(dispersion=10, reporting=0.5), until=4000)[0].table[
+        "value"
+    ]
+    assert_allclose([values.mean(), values.var()], [50, 50 + 250], rtol=0.08)
+    assert dm.synthesize(steady, until=5, stochastic=True)[0].table["value"].between(50, 160).all()
+
+
+def test_the_prior_predictive_spans_the_priors_epidemics():
+    table = dm.prior_predictive(MODEL, PRIORS, dm.Prevalence(times=[8]), draws=2000).table()
+    ends = [
+        plain_sir(np.exp(-0.7 + z * 0.2), 0.25, [0, 8], 1e5, 100)[1, 1] for z in (-1.645, 0, 1.645)
+    ]
+    assert_allclose(table.loc[0, ["q5", "median", "q95"]].astype(float), ends, rtol=0.1)
+
+
+def test_a_forecast_its_paired_scenario_and_its_score():
+    calendar = dm.Calendar("day", "2024-01-01")
+    (whole,) = dm.synthesize(MODEL, until=40, calendar=calendar)
+    posterior = dm.fit(
+        MODEL,
+        PRIORS,
+        dm.Incidence(whole.table, before="2024-01-21"),
+        calendar=calendar,
+        method="laplace",
+        progress=False,
+    )
+    found = dm.forecast(
+        posterior, "2024-02-10", scenarios={"half": {"mixing.contacts": 0.5}, "same": {}}
+    )
+    beta = float(posterior["disease.transmission"].mean())
+    plain, halved = (
+        plain_sir(b, 0.25, [0, 20, 40], 1e5, 100)[:, 0]
+        for b in (beta, lambda t: beta / (1 + (t >= 20)))
+    )
+    assert_allclose(
+        found.averted()["infections"],
+        [plain[1] - plain[2], halved[1] - halved[2], plain[1] - plain[2]],
+        rtol=1e-3,
+    )
+    assert found.averted().loc["same", "averted_q95"] == 0
+    assert found.table()["start"].min() == pd.Timestamp("2024-01-21")
+    score = found.score(whole).iloc[0]
+    assert (
+        score["rows"] == 20
+        and score["crps"] < score["naive_crps"] / 10
+        and score["coverage_90"] >= 0.7
+    )
+    with pytest.raises(dm.DiffmixError, match="past the data's end at 20"):
+        dm.forecast(posterior, 10)
+
+
+def test_crps_of_a_standard_normal_at_its_mean():
+    draws = np.random.default_rng(0).normal(size=(200_000, 1))
+    assert_allclose(crps(draws, np.zeros(1)), (2**0.5 - 1) / np.pi**0.5, rtol=0.01)
+
+
+@QUIET
+def test_loo_prefers_assortative_mixing_when_that_made_the_data():
+    def model(rule):
+        return dm.Model(
+            dm.Population(["low", "high"], [4e4, 1e4]), dm.SIR(0.15, 0.25), rule, {"I": 10}
+        )
+
+    preferred, priors = (
+        model(dm.PreferredMixing([1, 4], 0.6)),
+        {"disease.transmission": "Beta(2, 8)"},
+    )
+    data = dm.synthesize(preferred, dm.Incidence(dispersion=30), until=40)
+    options = {"method": "laplace", "progress": False}
+    table = dm.compare(
+        {
+            "proportionate": dm.fit(model(dm.ProportionateMixing([1, 4])), priors, data, **options),
+            "preferred": dm.fit(
+                preferred, priors | {"mixing.reserved": "Beta(2, 2)"}, data, **options
+            ),
+        }
+    )
+    assert table.index[0] == "preferred" and table["unreliable"].iloc[0] == 0
+    assert table["difference"].iloc[1] < -3 * table["difference_se"].iloc[1]
+
+
+@pytest.mark.slow
+def test_calibration_passes_a_right_likelihood_and_catches_a_wrong_one():
+    options = {"until": 20, "datasets": 100, "progress": False}
+    assert not dm.calibrate(MODEL, PRIORS, dm.Incidence(), **options).failures
+    wrong = dm.calibrate(
+        MODEL, PRIORS, dm.Incidence(), generate=dm.Incidence(dispersion=5), **options
+    )
+    assert wrong.failures == ["disease.transmission"]

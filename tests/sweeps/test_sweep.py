@@ -1,0 +1,212 @@
+import os
+import signal
+import subprocess
+import sys
+import time
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+import xarray
+import zarr
+from numpy.testing import assert_allclose
+from scipy.special import lambertw
+from support import one_group, plain_sir, two_groups
+
+import diffmix as dm
+from diffmix.sweeps import store
+
+BETA, GAMMA = "disease.transmission", "disease.recovery"
+GRID = {BETA: np.linspace(0.1, 2, 70), GAMMA: np.linspace(0.2, 0.4, 60)}
+OUTPUTS = ["r0", "growth_rate", "infections", "peak_prevalence", "peak_time"]
+
+
+def sweep(design=GRID, outputs=OUTPUTS, model=None, **options):
+    return dm.sweep(
+        model or one_group(), design, outputs, **{"until": 600, "progress": False} | options
+    )
+
+
+def test_outcomes_over_a_grid_have_their_closed_forms():
+    found = sweep()
+    r0 = found[BETA] / found[GAMMA]
+    assert found["infections"].dims == (BETA, GAMMA, "group")
+    assert_allclose(found["r0"], r0)
+    assert_allclose(found["growth_rate"], found[BETA] - found[GAMMA], atol=1e-14)
+    assert_allclose(
+        found["infections"][..., 0], 0.99 + lambertw(-0.99 * r0 * np.exp(-r0)).real / r0, rtol=1e-5
+    )
+    assert_allclose(
+        found["peak_prevalence"],
+        np.where(0.99 * r0 > 1, 1 - (1 + np.log(0.99 * r0)) / r0, 0.01),
+        rtol=1e-4,
+    )
+    times = np.linspace(0, 10, 10001)
+    assert_allclose(
+        found["peak_time"][-1, 0], times[plain_sir(2, 0.2, times)[:, 1].argmax()], atol=5e-3
+    )
+    assert len(dm.heat_map(found, "r0").axes[0].collections) == 2
+
+
+def test_bad_members_are_marked_and_spoil_no_neighbor():
+    table = pd.DataFrame({BETA: np.full(600, 0.5), GAMMA: 0.25})
+    table.loc[[3, 4, 300], GAMMA] = -1, np.nan, 1e9
+    with pytest.warns(dm.DiffmixWarning, match="2 are invalid.*1 failed"):
+        found = sweep(table)
+    assert found["status"].to_series().pipe(lambda s: s[s > 0]).to_dict() == {3: 1, 4: 1, 300: 2}
+    assert_allclose(
+        found["infections"][:, 0], np.where(found["status"], np.nan, 0.790204), atol=1e-6
+    )
+
+
+def test_trajectories_with_a_swept_change_and_a_users_function_match_simulate():
+    model = two_groups(
+        dm.ExponentialResponse(3), changes={"x": dm.Step("mixing.contacts", 3, factor=0.5)}
+    )
+    design = dm.LatinHypercube(
+        {"changes.x.time": (0, 12), "mixing.preference[core,general]": (0, 1)}, 10
+    )
+    outputs = {"I": "I", "last": lambda run: run.partners[-1], "rest": "endemic"}
+    found = sweep(design, outputs, model, until=None, times=[0, 4, 10])
+    assert sorted((found["changes.x.time"] / 1.2).astype(int)) == list(range(10))
+    for _, one in found.groupby("scenario"):
+        member = model.replace({path: one[path].item() for path in design.ranges})
+        run = dm.simulate(member, [0, 4, 10])
+        assert_allclose(one["I"][0], run["I"], rtol=1e-6)
+        assert_allclose(one["last"][0], run.partners[-1], rtol=1e-6)
+        assert_allclose(one["rest"][0], dm.endemic_equilibrium(member).state, rtol=1e-8)
+
+
+def test_the_unrolled_field_of_a_small_model_matches_the_reference_in_both_precisions():
+    design = {"disease.transmission[general,core]": [0.1, 0.7]}
+    for precision, error in (("float64", 1e-6), ("float32", 1e-4)):
+        found = sweep(
+            design, ["I"], two_groups(dm.ExponentialResponse(3)), until=10, precision=precision
+        )
+        assert found["I"].dtype == precision
+        assert_allclose(found["I"][0, -1], [102.11019913, 136.70538731], rtol=error)
+
+
+def test_gradients_by_the_swept_paths():
+    found = sweep(
+        {BETA: [0.5], GAMMA: [0.25]}, ["gradient(r0)", "gradient(peak_prevalence)"], until=100
+    )
+    assert_allclose(found["gradient(r0)"][0, 0], [4, -8])
+    assert_allclose(
+        found["gradient(peak_prevalence)"][0, 0], np.log(1.98) / 4 * np.array([4, -8]), rtol=1e-3
+    )
+
+
+def test_posterior_draws_are_a_design(saved_fit):
+    assert_allclose(
+        sweep(saved_fit, ["r0"], saved_fit.model)["r0"], saved_fit["r0"].to_numpy().ravel()
+    )
+
+
+def test_an_interrupted_store_resumes_and_another_sweeps_is_refused(tmp_path, monkeypatch):
+    write, written, path = store.Results.write, [], tmp_path / "sweep.zarr"
+
+    def failing(self, block, values):
+        written.append(block)
+        if len(written) == 3:
+            raise KeyboardInterrupt
+        write(self, block, values)
+
+    monkeypatch.setattr(store.Results, "write", failing)
+    with pytest.raises(KeyboardInterrupt):
+        sweep(out=path)
+    with pytest.raises(dm.DiffmixError, match="unfinished"):
+        dm.load_sweep(path)
+    resumed = sweep(out=path)
+    assert len(written) == 6  # five blocks, one of them twice
+    xarray.testing.assert_equal(resumed, sweep())
+    for other in ({"model": one_group(infected=0.02)}, {"design": GRID | {BETA: GRID[BETA] + 1}}):
+        with pytest.raises(dm.DiffmixError, match="another model, design or outputs"):
+            sweep(out=path, **other)
+    with pytest.raises(dm.DiffmixError, match="not a sweep"):
+        sweep(out=tmp_path, overwrite=True)
+    zarr.open_group(path, mode="r+").attrs["diffmix_format"] = 99
+    with pytest.raises(dm.DiffmixError, match="Upgrade diffmix"):
+        dm.load_sweep(path)
+
+
+def test_what_cannot_be_done_is_refused_at_once():
+    axis = {"from": 0, "to": 1, "points": 10**6}
+    with pytest.raises(dm.DiffmixError, match="which is the limit"):
+        sweep({BETA: axis, GAMMA: axis})
+    with pytest.raises(dm.DiffmixError, match="GB of memory"):
+        sweep({BETA: axis, GAMMA: axis | {"points": 1000}})
+    with pytest.raises(dm.DiffmixError, match='Did you mean "infections"'):
+        sweep(outputs=["infectons"])
+
+
+def test_sobol_indices_of_the_ishigami_function():
+    def ishigami(model):
+        x, y, z = (
+            value - np.pi
+            for value in (model.disease.transmission, model.disease.recovery, model.mixing.contacts)
+        )
+        return jnp.sin(x) * (1 + 0.1 * z**4) + 7 * jnp.sin(y) ** 2
+
+    ranges = dict.fromkeys([BETA, GAMMA, "mixing.contacts"], (0, 2 * np.pi))
+    found = dm.sobol_indices(one_group(), ranges, ishigami, progress=False)
+    for name, known in (("first_order", [0.3139, 0.4424, 0]), ("total", [0.5576, 0.4424, 0.2437])):
+        assert_allclose(found[name], known, atol=0.02)
+        assert (found[f"{name}_low"] <= known).all() and (found[f"{name}_high"] >= known).all()
+
+
+SCRIPT = """
+import sys, jax, numpy as np, diffmix as dm
+from diffmix.sweeps import workers
+jax.config.update("jax_num_cpu_devices", 3)
+used, run = set(), workers.run_chunks
+def spy(*args):
+    found = run(*args)
+    used.update(found[1].devices())
+    return found
+workers.run_chunks = spy
+model = dm.Model(dm.Population(["a"], 1), dm.SIR(0.5, 0.25), dm.ProportionateMixing(1))
+found = dm.sweep(model, dm.Sobol({"disease.transmission": (0, 1)}, 400_000), out=sys.argv[1], progress=False)
+print(len(used))
+"""
+
+
+def test_a_sweep_over_several_devices_survives_a_kill(tmp_path):
+    command = [sys.executable, "-c", SCRIPT, str(tmp_path / "sweep.zarr")]
+    with subprocess.Popen(command) as process:
+        while process.poll() is None and not list(tmp_path.glob("sweep.zarr/status/c/[0-9]")):
+            time.sleep(0.005)
+        process.kill()
+    assert process.returncode == -signal.SIGKILL
+    assert subprocess.run(command, capture_output=True, text=True).stdout.split() == ["3"]
+    found = dm.load_sweep(tmp_path)
+    assert_allclose(found["r0"], 4 * found[BETA])
+    assert np.unique(found[BETA]).size == 400_000
+
+
+def test_a_dask_cluster_gives_the_same_though_a_worker_is_killed(monkeypatch):
+    from distributed import LocalCluster
+
+    write = store.Results.write
+    local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": 50}
+    with LocalCluster(n_workers=0, **local) as cluster:
+        command = [sys.executable, "-m", "distributed.cli.dask_worker", cluster.scheduler_address]
+        command += ["--nthreads", "1", "--no-nanny", "--no-dashboard", "--host", "127.0.0.1"]
+        workers = [subprocess.Popen(command, stderr=subprocess.DEVNULL) for _ in range(2)]
+
+        def killing(self, block, values):
+            if workers[0].poll() is None:
+                os.kill(workers[0].pid, signal.SIGKILL)
+            write(self, block, values)
+
+        try:
+            cluster.wait_for_workers(2, timeout=60)
+            monkeypatch.setattr(store.Results, "write", killing)
+            found = sweep(scheduler=cluster.scheduler_address)
+            assert workers[0].wait(5) == -signal.SIGKILL
+        finally:
+            for worker in workers:
+                worker.kill()
+                worker.wait()
+    xarray.testing.assert_equal(found, sweep())
