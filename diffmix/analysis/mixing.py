@@ -70,7 +70,7 @@ def _summary(model: Model, state: Array) -> MixingSummary:
 
 
 @eqx.filter_jit
-def _probe(model: Model, states: Array) -> dict[str, Array]:
+def _probe(model: Model, states: Any) -> dict[str, Array]:
     def at(state: Array) -> dict[str, Array]:
         def total(model: Model, state: Array) -> Array:
             return jnp.sum(model.mixing.pair_rate(model._census(state)))
@@ -95,7 +95,7 @@ def check_mixing(model: Model, times: Any = None) -> None:
     """
     run = simulate(model, np.linspace(0, 50, 11) if times is None else times)
     states = np.concatenate([run.states, np.asarray(infection_free_state(model).state)[None]])
-    found, rule = jax.device_get(_probe(model, states)), model.mixing  # type: ignore[arg-type]
+    found, rule = jax.device_get(_probe(model, states)), model.mixing
     matrix, living = found["matrix"], states.sum(axis=1)
     formed, slack = np.einsum("tij,tj->ti", matrix, living), 1e-10 * np.abs(matrix).max()
     number, growth = float(r0(model)), float(growth_rate(model))

@@ -21,7 +21,7 @@ _MAX_ENTRIES = 50_000_000
 class Sensitivity(pd.DataFrame):
     """A table of value, derivative and elasticity by path (then by time and group)."""
 
-    def plot(self, most: int = 12, unit: str | None = None) -> Any:  # type: ignore[override]
+    def plot(self, most: int = 12, unit: str | None = None) -> Any:
         """A Matplotlib figure of the `most` largest elasticities."""
         table = pd.DataFrame(self)["elasticity"]
         size = table.abs().groupby(level="path", sort=False).max().dropna()

@@ -100,8 +100,9 @@ def forecast(
     seed: int,
     overwrite: bool,
 ) -> None:
-    for name in ("forecast.csv", "averted.csv", "forecast.html") if out else ():
-        refuse_existing(out / name, overwrite)  # type: ignore[operator]
+    if out is not None:
+        for name in ("forecast.csv", "averted.csv", "forecast.html"):
+            refuse_existing(out / name, overwrite)
     posterior = dm.load_posterior(folder)
     scenarios = scenarios or max(
         (folder / _INPUTS).glob("*.toml"), key=lambda p: p.stat().st_mtime, default=None

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..core.arrays import AnyArray
 from ..core.errors import DiffmixError
 from .levers import Handle, Lever
 
@@ -21,9 +22,9 @@ SHARED = "shared"
 class Allowed(NamedTuple):
     """Decisions x run from 0 to 1. Each level holds the pool of each decision, and their rooms."""
 
-    price: Array  # what a whole unit of each decision spends
-    weight: Array  # the share of the period that it lasts: the metric of the search
-    levels: tuple[tuple[Array, Array], ...]
+    price: AnyArray  # what a whole unit of each decision spends
+    weight: AnyArray  # the share of the period that it lasts: the metric of the search
+    levels: tuple[tuple[AnyArray, AnyArray], ...]
 
     def project(self, y: Array) -> tuple[Array, list[Array]]:
         """The nearest allowed decisions, and each level's thresholds."""
@@ -55,7 +56,8 @@ def allowed(
     shared: float | None,
 ) -> Allowed:
     """The linear limits. Spending that follows the epidemic is left to the constraints."""
-    price, weight, lever_of, interval_of, caps, budgets, floor = [], [], [], [], [], [], 0.0
+    price, weight, lever_of, interval_of, budgets, floor = [], [], [], [], [], 0.0
+    caps: list[float] = []
 
     def room(what: str, limit: float | None, least: float) -> float:
         if limit is not None and least > limit * (1 + 1e-12):
@@ -81,4 +83,4 @@ def allowed(
     pools = (np.concatenate(interval_of), np.concatenate(lever_of), 0 * np.concatenate(lever_of))
     rooms = (caps, budgets, [room("the shared budget", shared, floor)])
     levels = tuple((pool, np.array(limits)) for pool, limits in zip(pools, rooms, strict=True))
-    return jax.device_put(Allowed(np.concatenate(price), np.concatenate(weight), levels))  # type: ignore[arg-type]
+    return jax.device_put(Allowed(np.concatenate(price), np.concatenate(weight), levels))

@@ -16,9 +16,7 @@ from .rounds import efforts_of, exactly
 from .search import Found
 
 
-def _evenly(
-    problem: ControlProblem, efforts: list[np.ndarray], spent: np.ndarray
-) -> list[np.ndarray]:
+def _evenly(problem: ControlProblem, efforts: list[np.ndarray], spent: Any) -> list[np.ndarray]:
     """One level for each lever, over all times and groups, that spends the same."""
     even = []
     for handle, effort in zip(problem.handles, efforts, strict=True):
@@ -120,7 +118,7 @@ def judged(
         {name: float(value * scale) for name, value in worth.items()},
         {name: float(x.max()) for name, x in zip(names, judged_limits, strict=True)},
         int(found.iterations),
-        tuned.under(base, efforts),  # type: ignore[arg-type]
+        tuned.under(base, efforts),
         pd.concat(rows, ignore_index=True),
         pd.DataFrame(
             {k: x.prevalence.mean(axis=0) for k, x in curves.items()},

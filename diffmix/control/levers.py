@@ -79,7 +79,7 @@ class Handle(eqx.Module):
         u = self.bounds[0] + (self.bounds[1] - self.bounds[0]) * x.reshape(self.shape)
         return jnp.broadcast_to(u, (intervals, self.shape[1]))
 
-    def applied(self, model: Model, effort: Array, edges: Array) -> Model:
+    def applied(self, model: Model, effort: Any, edges: Any) -> Model:
         """The model under this lever, which is released at the last edge."""
         if self.flow is not None:
             rates = Record({**dict(model.disease._rates.items()), self.flow.rate: as_parameter(0)})
@@ -130,7 +130,7 @@ def attach(name: str, lever: Any, model: Model, intervals: int) -> Handle:
         if lever.by_group or counted
         else cost.sum(keepdims=True).reshape(1)
     )
-    path, effect = (f"disease.{flow.rate}", "add") if flow else (lever.parameter, lever.effect)
+    path, effect = (f"disease.{flow.rate}", "add") if flow else (str(lever.parameter), lever.effect)
     shape = (1 if lever.constant else intervals, n if lever.by_group else 1)
     return Handle(
         name,

@@ -73,7 +73,7 @@ def optimize(
             full = np.full((intervals, handles[-1].shape[1]), float(lever.bounds[1]))
             if lever.flow is None and lever.effect == "reduce" and lever.bounds[1] > 1:
                 raise DiffmixError('with the effect "reduce", the upper bound can be 1 at most.')
-            handles[-1].applied(base, full, edges)._checked()  # type: ignore[arg-type]
+            handles[-1].applied(base, full, edges)._checked()
     counted = (
         {"", *(h.name for h in handles if h.counted)} if any(h.counted for h in handles) else set()
     )
@@ -89,9 +89,9 @@ def optimize(
         lead = np.linspace(
             origin, start, min(4 * points, math.ceil((start - origin) / (own[1] - start))) + 1
         )[:-1]
-        arrays = jax.device_put((edges, np.concatenate([lead, own]), prices))
+        cuts, times, rates = jax.device_put((edges, np.concatenate([lead, own]), prices))
         return ControlProblem(
-            models, tuple(handles), *arrays, lead.size, minimize, tuple(ceilings), tail
+            models, tuple(handles), cuts, times, rates, lead.size, minimize, tuple(ceilings), tail
         )
 
     # A peak is seen only at output times, so it gets more of them.

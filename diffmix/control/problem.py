@@ -47,12 +47,12 @@ class ControlProblem(eqx.Module):
     limits: tuple[Limit, ...] = eqx.field(static=True)
     tail: float = eqx.field(static=True)  # the worst share of the draws that counts
 
-    def efforts(self, x: Array) -> list[Array]:
+    def efforts(self, x: Any) -> list[Array]:
         cuts = np.cumsum([math.prod(handle.shape) for handle in self.handles])[:-1]
         parts = zip(self.handles, jnp.split(x, cuts), strict=True)
         return [handle.effort(part, self.edges.size - 1) for handle, part in parts]
 
-    def under(self, model: Model, efforts: list[Array]) -> Model:
+    def under(self, model: Model, efforts: list[Any]) -> Model:
         for handle, effort in zip(self.handles, efforts, strict=True):
             model = handle.applied(model, effort, self.edges)
         return model

@@ -84,7 +84,7 @@ def search(
         fixed = (scale, aims[owner], penalty, sharpness, 60 * (number == 0), iterations)
         found = jax.device_get(
             descend(problem, space, substeps, Round(*map(np.asarray, fixed)), x, multipliers)
-        )  # type: ignore[arg-type]
+        )
         used += int(found.iterations.sum())
         x, multipliers = found.x, found.multipliers
         excess = found.excess.max(axis=1, initial=0)

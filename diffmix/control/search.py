@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
+from ..core.arrays import AnyArray
 from .budgets import Allowed
 from .problem import ControlProblem
 
@@ -23,12 +24,12 @@ _PATIENCE = 60
 class Round(NamedTuple):
     """What stays fixed during one descent."""
 
-    scale: Array  # of the objective
-    ceilings: Array  # for each limited value
-    penalty: Array
-    sharpness: Array
-    explore: Array  # Adam's iterations
-    iterations: Array
+    scale: AnyArray  # of the objective
+    ceilings: AnyArray  # for each limited value
+    penalty: AnyArray
+    sharpness: AnyArray
+    explore: AnyArray  # Adam's iterations
+    iterations: AnyArray
 
 
 class Found(NamedTuple):
@@ -48,8 +49,8 @@ def descend(
     allowed: Allowed,
     substeps: int,
     fixed: Round,
-    starts: Array,
-    multipliers: Array,
+    starts: Any,
+    multipliers: Any,
 ) -> Found:
     adam = optax.adam(0.08)
 
@@ -111,6 +112,8 @@ def descend(
             lambda s: (s["i"] < fixed.iterations) & (s["idle"] < _PATIENCE), iterate, first
         )
         gap, worth = farthest(last["x"], last["slope"])
-        return Found(last["x"], *last["extra"], gap, last["idle"] >= _PATIENCE, worth, last["i"])
+        objective, excess, pushed = last["extra"]
+        settled = last["idle"] >= _PATIENCE
+        return Found(last["x"], objective, excess, pushed, gap, settled, worth, last["i"])
 
     return jax.lax.map(lambda pair: one(*pair), (starts, multipliers))

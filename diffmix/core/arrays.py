@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+AnyArray = Any  # NumPy's or JAX's: built on the host, and traced in compiled code
+
 
 def is_concrete(tree: Any) -> bool:
     """Whether the numbers can be looked at, as they cannot be under jit or vmap."""

@@ -92,7 +92,7 @@ def _by_stratum(given: Mapping[str, Any], domain: Domain, labels: Labels) -> Any
 
 def _by_group(given: Mapping[Any, Any], domain: Domain, labels: Labels) -> np.ndarray:
     """Values by selector; a later one overrides an earlier one."""
-    flat = {}
+    flat: dict[str, Any] = {}
     for key, value in given.items():
         inner = value if isinstance(value, Mapping) else {None: value}
         flat |= {str(key) if k is None else f"{key},{k}": v for k, v in inner.items()}

@@ -65,8 +65,8 @@ def parse(source: str) -> Expression:
             case ast.List(elts=items) if items:
                 return Call("list", inner(*items))
             case ast.Call(func=ast.Name(id=name), args=args, keywords=keywords):
-                named = tuple((str(k.arg), *inner(k.value)) for k in keywords)
-                return Call(paths.get(name, name), inner(*args), named)  # type: ignore[arg-type]
+                named = tuple((str(k.arg), convert(k.value, depth + 1)) for k in keywords)
+                return Call(paths.get(name, name), inner(*args), named)
         raise ValueError
 
     try:

@@ -13,6 +13,7 @@ import numpy as np
 
 from .errors import DiffmixError, suggestion
 
+Numbers = Any  # whatever `as_parameter` takes; a float array once it is in a model
 GROUP = ("group",)
 PAIR = ("group", "partner")
 

@@ -32,7 +32,16 @@ from ..tables.sheet import decode
 
 FORMAT = 1
 _MAX_BYTES = 100_000_000
-_KEYS = ("format", "synthetic", "time", *documents.SECTIONS, "set", "priors", "data", "fit")
+_KEYS: tuple[str, ...] = (
+    "format",
+    "synthetic",
+    "time",
+    *documents.SECTIONS,
+    "set",
+    "priors",
+    "data",
+    "fit",
+)
 _KEYS += ("scenarios", "control", "sweep")
 _DESIGNS = ("grid", "sobol", "latin_hypercube", "table")
 _SWEEP_KEYS = ("until", "times", "outputs", "rtol", "max_steps", "precision", "chunk", *_DESIGNS)
@@ -126,7 +135,8 @@ class Study:
         return _known(as_table(name, self._document[name]), keys, f"{name}: ")
 
     def __repr__(self) -> str:
-        return f"Study {self.path}: {len(self.priors)} prior(s), data: {', '.join(self._document.get('data', [])) or 'none'}\n{self.model!r}"
+        data = ", ".join(self._document.get("data", [])) or "none"
+        return f"Study {self.path}: {len(self.priors)} prior(s), data: {data}\n{self.model!r}"
 
 
 def _known(table: dict[str, Any], keys: Any, place: str = "") -> dict[str, Any]:
@@ -137,7 +147,7 @@ def _known(table: dict[str, Any], keys: Any, place: str = "") -> dict[str, Any]:
 
 def _flat(table: Mapping[str, Any], stop: str | None = None) -> dict[str, Any]:
     """A path written without quotes is nested tables in TOML; join it up again."""
-    flat = {}
+    flat: dict[str, Any] = {}
     for key, value in table.items():
         if isinstance(value, dict) and "." not in key and stop not in value:
             flat |= {f"{key}.{k}": v for k, v in _flat(value, stop).items()}
@@ -254,7 +264,7 @@ def _check(study: Study) -> None:
         model = study.model._spelling_out(list(study.priors))
         # One row each is enough to bind the priors, and it starts late enough for any delay.
         row = {"group": model.groups[0], "partner": model.groups[0], "value": 0.0}
-        spans = {True: {"start": [1000.0], "end": 1001.0}, False: {"time": [1.0]}}
+        spans: Any = {True: {"start": [1000.0], "end": 1001.0}, False: {"time": [1.0]}}
         brief = [x._with(table=pd.DataFrame(spans[x.kind == "incidence"] | row)) for x in designs]
         Problem(model, study.priors, brief, Calendar()).density(None)
 

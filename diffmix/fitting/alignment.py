@@ -168,7 +168,7 @@ def _rows(
         high[hidden],
     )
     width = int(np.max((high - low)[hidden], initial=0)) + 1
-    return likelihoods.Rows(*arrays, width)  # type: ignore[arg-type]
+    return likelihoods.Rows(*arrays, width)
 
 
 def _likelihood(observation: Observation, model: Model, index: np.ndarray, noise: str) -> Any:
@@ -186,7 +186,7 @@ def _likelihood(observation: Observation, model: Model, index: np.ndarray, noise
             flow, pieces = require_flow(model, given["flow"]), np.stack([row, interval, lag])
             return likelihoods.FlowCounts(
                 *shared, given["reporting"], given.get("delay"), flow, pieces
-            )  # type: ignore[arg-type]
+            )
         case "prevalence":
             return likelihoods.PeopleCounts(*shared, given["reporting"], compartments)
         case "positivity":

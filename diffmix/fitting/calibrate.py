@@ -17,6 +17,7 @@ from ..model.model import Model
 from ..simulation.simulate import Accuracy
 from ..tables.calendar import Calendar
 from . import engine, programs
+from .alignment import table_of
 from .density import Problem
 from .journal import Journal
 from .observations import as_observations
@@ -94,9 +95,9 @@ def calibrate(
         if generate is None
         else problem._replace(data=as_observations(generate)).designed(until)
     )
-    if [(x.name, len(x.table)) for x in source.data] != [
-        (x.name, len(x.table)) for x in problem.data
-    ]:  # type: ignore[arg-type]
+    if [(x.name, len(table_of(x))) for x in source.data] != [
+        (x.name, len(table_of(x))) for x in problem.data
+    ]:
         raise DiffmixError("generate must have the same names and rows as data.")
     density, rng = source.density(Accuracy()), np.random.default_rng(seed)
     _, truths = programs.draw_prior(density, whole("datasets", datasets, 10, 10**5), rng)

@@ -11,6 +11,7 @@ import numpyro
 from jax import Array
 
 from ..analysis.thresholds import r0
+from ..core.arrays import AnyArray
 from ..core.errors import DiffmixError, listing, whole
 from ..core.parameters import Record, in_range, with_fields
 from ..core.paths import Target, resolve
@@ -51,9 +52,9 @@ class Density(eqx.Module):
 
     _given: Case
     _unknowns: tuple[Unknown, ...]
-    _times: Array
-    _substeps: Array
-    _knees: Array
+    _times: AnyArray
+    _substeps: AnyArray
+    _knees: AnyArray
     _accuracy: Accuracy | None = eqx.field(static=True)  # None for even steps
 
     def __call__(self, values: Mapping[str, Any]) -> Array:
@@ -220,7 +221,7 @@ class Problem(NamedTuple):
         if self.priors and not any(unknown.size for unknown in unknowns):
             raise DiffmixError("the priors only tie parameters together; none is a distribution.")
         knees = np.ones(sum(unknown.size for unknown in unknowns))
-        density = Density(given, unknowns, times, np.asarray(4), knees, accuracy)  # type: ignore[arg-type]
+        density = Density(given, unknowns, times, np.asarray(4), knees, accuracy)
         return jax.tree.map(lambda x: jax.device_put(x) if eqx.is_array(x) else x, density)
 
 

@@ -121,7 +121,7 @@ def _attempt(
 ) -> Draws | None:
     rng, size = np.random.default_rng(settings.seed), density._size
     with ThreadPoolExecutor(cores()) as pool:
-        jobs = [
+        jobs: list[Any] = [
             (programs.potential, density, (np.zeros(size),)),
             (programs.prior_points, density, (density._chance(BATCH, rng),)),
             (programs.sensitivities, density, (np.zeros(size),)),

@@ -105,11 +105,11 @@ def _entries(density: Density, variables: Mapping[str, np.ndarray]) -> dict[str,
             labels = unknown.entries or (name,) * (variables[name].ndim == 1)
             entries |= {label: (name, i) for i, label in enumerate(labels)}
             continue
-        positions = np.arange(int(np.prod(target.extent))).reshape(target.extent)
+        positions: Any = np.arange(int(np.prod(target.extent))).reshape(target.extent)
         positions = positions[np.ix_(*target.positions)].ravel() if target.extent else [0]
         if unknown.owners is not None:
             positions = np.array(positions)[np.unique(unknown.owners, return_index=True)[1]]
-        labels = unknown.entries or target.entries()[:50]
+        labels = unknown.entries or tuple(target.entries()[:50])
         entries |= {k: (name, int(i)) for k, i in zip(labels, positions, strict=False)}
     groups = density._given.model.groups
     if ACCEPTANCE in variables and len(groups) <= 12:
@@ -161,7 +161,7 @@ def _assemble(
     observed = {name: np.asarray(x._rows.observed) for name, x in density._given.data.items()}
     pointwise = {k: x[:, observed[k]] for k, x in found["log_likelihood"].items()}
     kinds = {"diverging": bool, "failed_solve": bool, "n_steps": int}
-    stats = {k: x.ravel().astype(kinds.get(k, float)) for k, x in sampled.stats.items()}
+    stats: Any = {k: x.ravel().astype(kinds.get(k, float)) for k, x in sampled.stats.items()}
     values = {x.name: (by_row(x.name, x), table_of(x)["value"].to_numpy()) for x in problem.data}
     groups = {
         "posterior": dataset(found["variables"], shape, axes),

@@ -19,6 +19,7 @@ from ..model.model import Model
 from ..simulation.simulate import Accuracy
 from ..tables.calendar import Calendar
 from . import programs
+from .alignment import table_of
 from .density import Density, Problem
 from .priors import references
 from .programs import Program
@@ -94,8 +95,9 @@ def identify(
     planned = {x.name for x in problem.data if x.table is None}
     designed = problem.designed(until)
     filled = [
-        x._with(table=x.table.assign(value=0.0)) if x.name in planned else x for x in designed.data
-    ]  # type: ignore[union-attr]
+        x._with(table=table_of(x).assign(value=0.0)) if x.name in planned else x
+        for x in designed.data
+    ]
     density = designed._replace(data=filled).density(Accuracy(rtol=1e-10))
     count = max(whole("draws", draws, 2, 10_000), 500)
     free, _ = programs.draw_prior(

@@ -5,6 +5,7 @@ import time
 import zipfile
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -55,6 +56,8 @@ class Journal:
         if self._path is None or len(self._pieces) == 1:
             return
         with self._lock, writing(self._path, overwrite=True) as scratch, scratch.open("wb") as file:
-            flat = {f"{n}|{k}": v for n, piece in self._pieces.items() for k, v in piece.items()}
-            np.savez(file, **flat)  # type: ignore[arg-type]
+            flat: dict[str, Any] = {
+                f"{n}|{k}": v for n, piece in self._pieces.items() for k, v in piece.items()
+            }
+            np.savez(file, **flat)
             self._saved = time.monotonic()

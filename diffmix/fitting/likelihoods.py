@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..core.arrays import ratio
-from ..core.parameters import Domain, parameter, positive, share
+from ..core.arrays import AnyArray, ratio
+from ..core.parameters import Domain, Numbers, parameter, positive, share
 from ..mixing.base import Census
 from ..model.model import Model
 from . import noise
@@ -28,23 +28,23 @@ class Solution(NamedTuple):
 class Rows(eqx.Module):
     """A table as arrays. A missing row is masked, so that tables of one shape compile once."""
 
-    selections: Array  # (selection, group): the groups that each distinct label stands for
-    group: Array  # each row's selection
-    partner: Array
-    moments: Array  # the distinct positions among the solver's times
-    moment: Array  # each row's place among those
-    trials: Array
-    value: Array  # the lowest that the count can be; 0 if missing
-    observed: Array
-    hidden: Array  # the rows whose counts are suppressed
-    highest: Array  # the highest that each of those can be
+    selections: AnyArray  # (selection, group): the groups that each distinct label stands for
+    group: AnyArray  # each row's selection
+    partner: AnyArray
+    moments: AnyArray  # the distinct positions among the solver's times
+    moment: AnyArray  # each row's place among those
+    trials: AnyArray
+    value: AnyArray  # the lowest that the count can be; 0 if missing
+    observed: AnyArray
+    hidden: AnyArray  # the rows whose counts are suppressed
+    highest: AnyArray  # the highest that each of those can be
     width: int = eqx.field(static=True)
 
 
 class Likelihood(eqx.Module):
     _rows: Rows
     _noise: str = eqx.field(static=True)
-    dispersion: Array | None = parameter(positive())
+    dispersion: Numbers = parameter(positive())
 
     @abc.abstractmethod
     def _mean(self, solution: Solution) -> Array: ...
@@ -85,10 +85,12 @@ _REPORTING = share("a reporting fraction")
 
 
 class FlowCounts(Likelihood):
-    reporting: Array = parameter(_REPORTING)
-    delay: Array | None = parameter(Domain(("lag",), "a delay's weight cannot be negative"))
+    reporting: Numbers = parameter(_REPORTING)
+    delay: Numbers = parameter(Domain(("lag",), "a delay's weight cannot be negative"))
     _flow: str = eqx.field(static=True)
-    _pieces: Array  # (3, piece): a row, one of the solver's intervals that it covers, and the lag
+    _pieces: (
+        AnyArray  # (3, piece): a row, one of the solver's intervals that it covers, and the lag
+    )
 
     def _mean(self, solution: Solution) -> Array:
         row, interval, lag = self._pieces
@@ -101,7 +103,7 @@ class FlowCounts(Likelihood):
 
 
 class PeopleCounts(Likelihood):
-    reporting: Array = parameter(_REPORTING)
+    reporting: Numbers = parameter(_REPORTING)
     _compartments: tuple[str, ...] = eqx.field(static=True)
 
     def _mean(self, solution: Solution) -> Array:
@@ -111,8 +113,8 @@ class PeopleCounts(Likelihood):
 
 
 class Tests(Likelihood):
-    sensitivity: Array = parameter(share("a sensitivity", ()))
-    specificity: Array = parameter(share("a specificity", ()))
+    sensitivity: Numbers = parameter(share("a sensitivity", ()))
+    specificity: Numbers = parameter(share("a specificity", ()))
     _compartments: tuple[str, ...] = eqx.field(static=True)
 
     def _mean(self, solution: Solution) -> Array:

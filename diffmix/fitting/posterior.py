@@ -223,7 +223,7 @@ class Posterior:
             "r_hat": "{:.3f}".format,
             "contraction": "{:.2f}".format,
         }
-        table = shown.to_string(float_format="{:.4g}".format, formatters=formats)  # type: ignore[call-overload]
+        table = shown.to_string(float_format="{:.4g}".format, formatters=formats)
         return "\n".join([self.verdict, *self.problems, found.headline, *tangled, "", table])
 
 

@@ -176,7 +176,7 @@ def _checked(distribution: Any) -> Any:
 def describe(prior: Any) -> str:
     """A prior as text, for the record."""
     if isinstance(prior, Symmetric | Shared):
-        by = f", by={prior.by}" if getattr(prior, "by", None) else ""
+        by = f", by={prior.by}" if isinstance(prior, Shared) and prior.by else ""
         return f"{type(prior).__name__}({describe(prior.prior)}{by})"
     if not isinstance(prior, dist.Distribution):
         return str(prior)

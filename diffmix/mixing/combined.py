@@ -4,11 +4,11 @@ from collections.abc import Mapping
 from typing import Any
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from ..core.arrays import outer, ratio
 from ..core.errors import DiffmixError, suggestion
-from ..core.parameters import PAIR, Domain, Record, parameter, parameters, rate
+from ..core.parameters import PAIR, Domain, Numbers, Record, parameter, parameters, rate
 from .base import AbstractMixing, Census, apply
 
 
@@ -25,7 +25,7 @@ class ContactMatrixMixing(AbstractMixing):
     everyone changes nothing.
     """
 
-    matrix: Float[Array, "#group #partner"] = parameter(rate(PAIR))
+    matrix: Numbers = parameter(rate(PAIR))
 
     def reported(self, census: Census) -> Array:
         """Total contacts between groups as the row's group reports them, before averaging."""

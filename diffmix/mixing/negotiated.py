@@ -5,11 +5,11 @@ from typing import ClassVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from ..core.arrays import matvec, outer, power, ratio
 from ..core.errors import DiffmixError, located, text
-from ..core.parameters import PAIR, Domain, parameter, rate, share
+from ..core.parameters import PAIR, Domain, Numbers, parameter, rate, share
 from .base import AbstractMixing, Census
 
 _AFFINITY = Domain(PAIR, "an affinity cannot be negative")
@@ -21,8 +21,8 @@ class StanleyMixing(AbstractMixing):
     The rest goes to the group itself and to later ones, in proportion to affinity[i, j] c[j] N[j].
     """
 
-    contacts: Float[Array, "#group"] = parameter(rate())
-    affinity: Float[Array, "#group #partner"] = parameter(_AFFINITY, default=1.0)
+    contacts: Numbers = parameter(rate())
+    affinity: Numbers = parameter(_AFFINITY, default=1.0)
     keeps_contacts: ClassVar[bool] = True
 
     def _choose(self, census: Census) -> tuple[Array, Array]:
@@ -56,10 +56,10 @@ class TwoSexMixing(AbstractMixing):
     spreads its demand c N over the other sex in proportion to affinity[i, j] c[j] N[j].
     """
 
-    contacts: Float[Array, "#group"] = parameter(rate())
+    contacts: Numbers = parameter(rate())
     first: str = eqx.field(static=True)
-    affinity: Float[Array, "#group #partner"] = parameter(_AFFINITY, default=1.0)
-    compromise: Array = parameter(share("the compromise", ()), default=0.5)
+    affinity: Numbers = parameter(_AFFINITY, default=1.0)
+    compromise: Numbers = parameter(share("the compromise", ()), default=0.5)
 
     def pair_rate(self, census: Census) -> Array:
         with located("mixing.first"):

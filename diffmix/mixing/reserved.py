@@ -9,11 +9,11 @@ from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from ..core.arrays import matvec, outer, ratio
 from ..core.errors import DiffmixError, located, one_of
-from ..core.parameters import parameter, positive, rate, share
+from ..core.parameters import Numbers, parameter, positive, rate, share
 from .base import AbstractMixing, Census
 
 
@@ -23,8 +23,8 @@ class PreferredMixing(AbstractMixing):
     R[i, i] = reserved[i] c[i] / N[i]
     """
 
-    contacts: Float[Array, "#group"] = parameter(rate())
-    reserved: Float[Array, "#group"] = parameter(share("reserved"))
+    contacts: Numbers = parameter(rate())
+    reserved: Numbers = parameter(share("reserved"))
     keeps_contacts: ClassVar[bool] = True
 
     def _parts(self, census: Census) -> tuple[Array, Array, Array]:
@@ -95,11 +95,11 @@ class NeighborhoodMixing(_Reserving):
     A = dilution * Σ c N. `kernel` is "laplace", "gaussian", "rectangular" or a function.
     """
 
-    contacts: Float[Array, "#group"] = parameter(rate())
-    width: Array = parameter(positive())
+    contacts: Numbers = parameter(rate())
+    width: Numbers = parameter(positive())
     kernel: Any = eqx.field(converter=_as_kernel, default="laplace")
     trait: str | None = eqx.field(static=True, default=None)
-    dilution: Array = parameter(positive(), default=1.0)
+    dilution: Numbers = parameter(positive(), default=1.0)
 
     def _affinity(self, census: Census) -> Array:
         with located("mixing.trait"):
@@ -124,9 +124,9 @@ class GeneralizedPreferredMixing(_Reserving):
     counted from each end. An activity between two groups is shared between them linearly.
     """
 
-    contacts: Float[Array, "#group"] = parameter(rate())
-    ratios: Array = parameter(positive(("link",)))
-    weights: Array = parameter(share("a weight", ("link",)))
+    contacts: Numbers = parameter(rate())
+    ratios: Numbers = parameter(positive(("link",)))
+    weights: Numbers = parameter(share("a weight", ("link",)))
 
     def __check_init__(self) -> None:
         if len({getattr(x, "size", None) for x in (self.ratios, self.weights)} - {None}) > 1:

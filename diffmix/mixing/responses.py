@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from ..core.arrays import nonnegative, power
 from ..core.errors import whole
-from ..core.parameters import PAIR, Domain, parameter, real
+from ..core.parameters import PAIR, Domain, Numbers, parameter, real
 
 _STRENGTH = Domain(PAIR, "a strength cannot be negative", by_row=True)
 _POSITIVE = Domain(PAIR, "it must be above 0", low=1e-300, by_row=True)
@@ -24,7 +24,7 @@ def _by_chooser(value: Array) -> Array:
 class ExponentialResponse(eqx.Module):
     """exp(-strength * x). `strength` is a scalar, one per chooser, or one per pair."""
 
-    strength: Array = parameter(_STRENGTH)
+    strength: Numbers = parameter(_STRENGTH)
 
     def __call__(self, prevalence: Float[Array, " partner"]) -> Array:
         return jnp.exp(-_by_chooser(self.strength) * prevalence[None, :])
@@ -33,7 +33,7 @@ class ExponentialResponse(eqx.Module):
 class LinearResponse(eqx.Module):
     """max(0, 1 - strength * x)."""
 
-    strength: Array = parameter(_STRENGTH)
+    strength: Numbers = parameter(_STRENGTH)
 
     def __call__(self, prevalence: Float[Array, " partner"]) -> Array:
         return nonnegative(1 - _by_chooser(self.strength) * prevalence[None, :])
@@ -42,8 +42,8 @@ class LinearResponse(eqx.Module):
 class HillResponse(eqx.Module):
     """1 / (1 + (x / midpoint) ** steepness): halved at a prevalence of `midpoint`."""
 
-    midpoint: Array = parameter(_POSITIVE)
-    steepness: Array = parameter(_POSITIVE, default=1.0)
+    midpoint: Numbers = parameter(_POSITIVE)
+    steepness: Numbers = parameter(_POSITIVE, default=1.0)
 
     def __call__(self, prevalence: Float[Array, " partner"]) -> Array:
         scaled = prevalence[None, :] / _by_chooser(self.midpoint)
@@ -56,9 +56,9 @@ class NeuralResponse(eqx.Module):
     exp(-Σ_k softplus(height_k) [σ(exp(slope_k) x + shift_k) - σ(shift_k)])
     """
 
-    height: Array = parameter(real(("unit",)))
-    slope: Array = parameter(real(("unit",)))
-    shift: Array = parameter(real(("unit",)))
+    height: Numbers = parameter(real(("unit",)))
+    slope: Numbers = parameter(real(("unit",)))
+    shift: Numbers = parameter(real(("unit",)))
 
     @staticmethod
     def random(units: int = 8, seed: int = 0) -> "NeuralResponse":

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..core.arrays import outer, ratio
-from ..core.parameters import PAIR, parameter, rate, share
+from ..core.parameters import PAIR, Numbers, parameter, rate, share
 from .base import AbstractMixing, Census
 
 
@@ -21,7 +21,7 @@ class ProportionateMixing(AbstractMixing):
     M[i, j] = c[i] c[j] / Σ_k c[k] N[k]
     """
 
-    contacts: Float[Array, "#group"] = parameter(rate())
+    contacts: Numbers = parameter(rate())
     keeps_contacts: ClassVar[bool] = True
 
     def pair_rate(self, census: Census) -> Array:
@@ -39,8 +39,8 @@ class SelectiveMixing(AbstractMixing):
     with a[i, j] = preference[i, j] * response(prevalence[j]).
     """
 
-    contacts: Float[Array, "#group"] = parameter(rate())
-    preference: Float[Array, "#group #partner"] = parameter(share("a preference", PAIR))
+    contacts: Numbers = parameter(rate())
+    preference: Numbers = parameter(share("a preference", PAIR))
     response: Any = None
 
     @property
@@ -67,8 +67,8 @@ class RestrictedMixing(AbstractMixing):
     spend every contact within the group, use `PreferredMixing(reserved=1)`.
     """
 
-    contacts: Float[Array, "#group"] = parameter(rate())
-    preference: Float[Array, "#group"] = parameter(share("a preference"), default=1.0)
+    contacts: Numbers = parameter(rate())
+    preference: Numbers = parameter(share("a preference"), default=1.0)
 
     def _diagonal(self, census: Census) -> Array:
         c = census.by_group(self.contacts)

@@ -15,7 +15,7 @@ from jax import Array
 
 from ..core.arrays import is_concrete, ratio
 from ..core.errors import DiffmixError
-from ..core.parameters import Domain, positive, real, share
+from ..core.parameters import Domain, Numbers, positive, real, share
 from ..core.parameters import parameter as number
 
 _FACTOR = Domain((), "a factor cannot be negative")
@@ -52,10 +52,10 @@ class Step(ParameterChange):
     """From `time` on, for `duration` if given, multiply by `factor` or set to `value`."""
 
     parameter: str = eqx.field(static=True)
-    time: Array = number(real())
-    factor: Array | None = number(_FACTOR, default=None)
-    value: Array | None = number(real(), default=None)
-    duration: Array | None = number(Domain(), default=None)
+    time: Numbers = number(real())
+    factor: Numbers = number(_FACTOR, default=None)
+    value: Numbers = number(real(), default=None)
+    duration: Numbers = number(Domain(), default=None)
 
     def breakpoints(self) -> Array:
         ends = [] if self.duration is None else [self.time + self.duration]
@@ -69,10 +69,10 @@ class Ramp(ParameterChange):
     """From `time`, go linearly over `duration` to `factor` times the parameter, or to `value`."""
 
     parameter: str = eqx.field(static=True)
-    time: Array = number(real())
-    duration: Array = number(positive())
-    factor: Array | None = number(_FACTOR, default=None)
-    value: Array | None = number(real(), default=None)
+    time: Numbers = number(real())
+    duration: Numbers = number(positive())
+    factor: Numbers = number(_FACTOR, default=None)
+    value: Numbers = number(real(), default=None)
 
     def breakpoints(self) -> Array:
         return jnp.stack([self.time, self.time + self.duration])
@@ -86,9 +86,9 @@ class Season(ParameterChange):
     """Multiply by 1 + amplitude * cos(2π (t - peak) / period)."""
 
     parameter: str = eqx.field(static=True)
-    amplitude: Array = number(share("an amplitude", ()))
-    period: Array = number(positive())
-    peak: Array = number(real(), default=0.0)
+    amplitude: Numbers = number(share("an amplitude", ()))
+    period: Numbers = number(positive())
+    peak: Numbers = number(real(), default=0.0)
 
     def breakpoints(self) -> Array:
         return jnp.zeros(0)
@@ -107,10 +107,10 @@ class Schedule(ParameterChange):
     """
 
     parameter: str = eqx.field(static=True)
-    times: Array = number(real(("interval",)))
-    factors: Array | None = number(Domain(_LEVELS, _FACTOR.rule), default=None)
-    values: Array | None = number(real(_LEVELS), default=None)
-    additions: Array | None = number(real(_LEVELS), default=None)
+    times: Numbers = number(real(("interval",)))
+    factors: Numbers = number(Domain(_LEVELS, _FACTOR.rule), default=None)
+    values: Numbers = number(real(_LEVELS), default=None)
+    additions: Numbers = number(real(_LEVELS), default=None)
 
     @property
     def levels(self) -> Array:
@@ -137,8 +137,8 @@ class Pulse(eqx.Module):
 
     source: str = eqx.field(static=True)
     target: str = eqx.field(static=True)
-    time: Array = number(real())
-    share: Array = number(share("a pulse"))
+    time: Numbers = number(real())
+    share: Numbers = number(share("a pulse"))
 
     def breakpoints(self) -> Array:
         return self.time[None]

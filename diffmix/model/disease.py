@@ -5,11 +5,10 @@ from dataclasses import dataclass
 from typing import Any
 
 import equinox as eqx
-from jaxtyping import Array, Float
 
 from ..core import expressions
 from ..core.errors import DiffmixError, located, names, one_of, suggestion, text
-from ..core.parameters import GROUP, PAIR, Domain, Record, parameter, parameters, rate
+from ..core.parameters import GROUP, PAIR, Domain, Numbers, Record, parameter, parameters, rate
 
 _FACTOR = Domain(GROUP, "a factor cannot be negative")
 
@@ -54,12 +53,10 @@ class Disease(eqx.Module):
     compartments that count as infected, which are otherwise derived from the flows.
     """
 
-    transmission: Float[Array, "#group #partner"] = parameter(
-        Domain(PAIR, "transmission cannot be negative")
-    )
+    transmission: Numbers = parameter(Domain(PAIR, "transmission cannot be negative"))
     _rates: Record = parameters(rate(), inline=True)
-    susceptibility: Float[Array, "#group"] = parameter(_FACTOR)
-    infectiousness: Float[Array, "#group"] = parameter(_FACTOR)
+    susceptibility: Numbers = parameter(_FACTOR)
+    infectiousness: Numbers = parameter(_FACTOR)
     infectious: Record = parameters(_FACTOR)
     compartments: tuple[str, ...] = eqx.field(static=True)
     flows: tuple[Flow, ...] = eqx.field(static=True)

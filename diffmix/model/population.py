@@ -5,7 +5,6 @@ from typing import Any
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Array, Float
 
 from ..core.arrays import is_concrete
 from ..core.binding import bind, bind_value
@@ -14,6 +13,7 @@ from ..core.labels import Labels
 from ..core.parameters import (
     GROUP,
     Domain,
+    Numbers,
     Record,
     as_parameter,
     parameter,
@@ -31,7 +31,7 @@ class Move(eqx.Module):
 
     source: str = eqx.field(static=True)
     target: str = eqx.field(static=True)
-    rate: Float[Array, "#group"] = parameter(rate())
+    rate: Numbers = parameter(rate())
 
     def _route(self, labels: Labels) -> np.ndarray:
         """Where each group's movers go. A group that stays put points to itself."""
@@ -51,7 +51,7 @@ class Aging(eqx.Module):
     """People move to the next level of a stratum, and leave the population from the last."""
 
     stratum: str = eqx.field(static=True)
-    rate: Float[Array, "#group"] = parameter(rate())
+    rate: Numbers = parameter(rate())
 
     def _route(self, labels: Labels) -> np.ndarray:
         level = labels.level(text("stratum", self.stratum))
@@ -67,9 +67,9 @@ class Population(eqx.Module):
     unless `recruitment` says otherwise. `traits` are numbers by group, such as a mean age.
     """
 
-    size: Float[Array, "#group"] = parameter(_SIZE)
-    mortality: Float[Array, "#group"] = parameter(rate())
-    recruitment: Float[Array, "#group"] | None = parameter(rate())
+    size: Numbers = parameter(_SIZE)
+    mortality: Numbers = parameter(rate())
+    recruitment: Numbers = parameter(rate())
     traits: Record = parameters(real(GROUP))
     moves: Record
     _labels: Labels = eqx.field(static=True)

@@ -158,7 +158,8 @@ def details(posterior: Posterior, truth: Model | None, label: str = "") -> list[
             label + "How it was fitted",
             points=[
                 f"Method {facts['method']}: {facts['chains']} chain(s) of {facts['draws_per_chain']} draws, seed {facts['seed']}.",
-                f"Integrator: {facts['integrator']}. Its error against diffrax is {facts['integrator_error']:.2g} standard deviations.",
+                f"Integrator: {facts['integrator']}. "
+                f"Its error against diffrax is {facts['integrator_error']:.2g} standard deviations.",
                 *(f"Prior on {path}: {prior}" for path, prior in posterior.priors.items()),
                 *(f"{x.name}: {note}" for x in posterior.data for note in x.notes),
                 "Versions: "

@@ -67,10 +67,10 @@ def integrate(
             saveat=diffrax.SaveAt(subs=saves, solver_state=keeps_state),
             stepsize_controller=diffrax.PIDController(
                 rtol=rtol,
-                atol=atol,  # type: ignore[arg-type]
+                atol=atol,
                 norm=optimistix.max_norm,
                 dtmin=1e-15,
-                dtmax=jnp.minimum(longest / span, 1),  # type: ignore[arg-type]
+                dtmax=jnp.minimum(longest / span, 1),
                 force_dtmin=False,
             ),
             adjoint=diffrax.ForwardMode(),

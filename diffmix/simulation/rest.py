@@ -33,7 +33,7 @@ def _settle(model: Model, force: Array, importing: bool) -> tuple[State, Array]:
         return jnp.concatenate(net_change(moves, state))
 
     def factor(flat: Array) -> Any:
-        slope = jax.jacfwd(lambda y: change(*frozen((model, force)), y))(frozen(flat))
+        slope = jax.jacfwd(lambda y: change(frozen(model), frozen(force), y))(frozen(flat))
         fastest = jnp.max(jnp.abs(slope))
         closed = jnp.any(model.population.mortality == 0)
         shift = jnp.where(closed, precision(1e-6), precision(1e-12))
@@ -74,8 +74,8 @@ def endemic(model: Model) -> tuple[State, Array]:
     infection-free root lies at minus infinity, so it cannot capture the search while R0 > 1.
     """
     names = model.disease.compartments
-    ill = sum(_everyone_in(model, names.index(name)) for name in model.disease.infectious)
-    top = frozen(force_of_infection(model, ill, model._census(_everyone_in(model, 0))))  # type: ignore[arg-type]
+    ill: Any = sum(_everyone_in(model, names.index(name)) for name in model.disease.infectious)
+    top = frozen(force_of_infection(model, ill, model._census(_everyone_in(model, 0))))
     scale = jnp.where(jnp.max(top) > 0, jnp.max(top), 1)
     floor = 1e-16 * scale
 

@@ -75,17 +75,17 @@ class Run(eqx.Module):
         import xarray
 
         batch = [f"batch_{i}" if i else "batch" for i in range(self.times.ndim - 1)]
-        values = {name: self[name] for name in self.model.disease.compartments}
+        values: dict[str, Any] = {name: self[name] for name in self.model.disease.compartments}
         values |= {"partners": self.partners, "prevalence": self.prevalence}
         gap = [(0, 0)] * len(batch) + [(0, 1), (0, 0)]
         for name in flow_names(self.model):
-            values.setdefault(name, np.pad(self.flow(name), gap, constant_values=np.nan))  # type: ignore[arg-type]
+            values.setdefault(name, np.pad(self.flow(name), gap, constant_values=np.nan))
         times = np.asarray(self.times)
         first = times.reshape(-1, times.shape[-1])[0]
         stamps = {"time": first} if np.all(times == first) else {"times": ((*batch, "time"), times)}
         return xarray.Dataset(
             {name: ((*batch, "time", "group"), np.asarray(v)) for name, v in values.items()},
-            coords={**stamps, "group": list(self.model.groups)},  # type: ignore[dict-item]
+            coords={**stamps, "group": list(self.model.groups)},
         )
 
     def plot(self, unit: str | None = None) -> Any:

@@ -43,11 +43,11 @@ class Accuracy:
             raise DiffmixError(f"rtol is {self.rtol}; it must be at most 0.1.")
         whole("max_steps", self.max_steps, 16, 10**7)
 
-    def method(self, atol: Array) -> Any:
+    def method(self, atol: Any) -> Any:
         if self.solver != "stiff":
             return _SOLVERS[self.solver]() if isinstance(self.solver, str) else self.solver
         # Newton's method gets its own tolerances, since a replay has no controller to ask.
-        finder = diffrax.VeryChord(precision(self.rtol), atol, norm=optimistix.max_norm)  # type: ignore[arg-type]
+        finder = diffrax.VeryChord(precision(self.rtol), atol, norm=optimistix.max_norm)
         return diffrax.Kvaerno5(root_finder=finder, scan_kind="bounded")
 
 

@@ -113,7 +113,7 @@ def solve_batch(
     flows: tuple[str, ...],
     accuracy: Accuracy,
     peaked: bool,
-) -> tuple[Any, Array, Array, Array]:
+) -> tuple[Any, Any, Any, Array]:
     """Each member's (states, counts, rule met), peak and its time; and whether the batch solved."""
     batch, rtol = _Batch(model, arrays, flows), precision(accuracy.rtol)
 

@@ -35,7 +35,7 @@ _PEAKS = ("peak_prevalence", "peak_time")
 
 def _gradient_of(name: Any) -> str | None:
     found = re.fullmatch(r"gradient\((.+)\)", name) if isinstance(name, str) else None
-    return found and found[1]  # type: ignore[return-value]
+    return found and found[1]
 
 
 def read_outputs(outputs: Any, model: Model) -> dict[str, Any]:
@@ -187,7 +187,7 @@ class Job(eqx.Module):
 
 
 @eqx.filter_jit
-def run_chunks(job: Job, values: tuple[Array, ...], count: Array) -> Any:
+def run_chunks(job: Job, values: tuple[Array, ...], count: Any) -> Any:
     """The first `count` of a fixed number of chunks, so that every call is the same program."""
     traced = jax.jit(lambda values: job.chunk(values))
     shapes = traced.eval_shape(tuple(x[0] for x in values))

@@ -53,7 +53,7 @@ def sobol_indices(
     estimate = indices(np.arange(points))
     resampled = [indices(rng.integers(points, size=points)) for _ in range(300)]
     below, above = np.quantile(resampled, [0.025, 0.975], axis=0)
-    columns = {}
+    columns: dict[str, np.ndarray] = {}
     for i, name in enumerate(("first_order", "total")):
         columns |= {name: estimate[i], f"{name}_low": below[i], f"{name}_high": above[i]}
     return pd.DataFrame(columns, pd.Index(list(ranges), name="path"))

@@ -15,10 +15,52 @@ import numpy as np
 from jax.extend.core import Literal
 
 _ELEMENTWISE = set(
-    ["abs", "add", "and", "convert_element_type", "cos", "div", "eq", "exp", "ge", "gt", "integer_pow", "le", "log", "log1p", "logistic", "lt", "max", "min", "mul", "ne", "neg", "not", "or", "pow", "select_n", "sign", "sin", "sqrt", "square", "sub", "tanh"]
+    [
+        "abs",
+        "add",
+        "and",
+        "convert_element_type",
+        "cos",
+        "div",
+        "eq",
+        "exp",
+        "ge",
+        "gt",
+        "integer_pow",
+        "le",
+        "log",
+        "log1p",
+        "logistic",
+        "lt",
+        "max",
+        "min",
+        "mul",
+        "ne",
+        "neg",
+        "not",
+        "or",
+        "pow",
+        "select_n",
+        "sign",
+        "sin",
+        "sqrt",
+        "square",
+        "sub",
+        "tanh",
+    ]
 )
 _REARRANGING = set(
-    ["broadcast_in_dim", "concatenate", "reshape", "slice", "split", "squeeze", "stack", "transpose", "unstack"]
+    [
+        "broadcast_in_dim",
+        "concatenate",
+        "reshape",
+        "slice",
+        "split",
+        "squeeze",
+        "stack",
+        "transpose",
+        "unstack",
+    ]
 )
 
 
@@ -85,8 +127,9 @@ def _evaluate(closed: Any, inputs: list[np.ndarray]) -> list[np.ndarray]:
     )
 
     def read(variable: Any) -> np.ndarray:
+        dtype = variable.aval.dtype
         return (
-            _apart(np.asarray(variable.val, variable.aval.dtype))
+            _apart(np.asarray(variable.val, dtype))
             if isinstance(variable, Literal)
             else known[variable]
         )

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass
+from operator import itemgetter
 from typing import Any
 
 import jax
@@ -62,7 +63,9 @@ class Worker:
             rows = slots[first : first + self.chunks]
             padded = np.resize(rows, (self.chunks, self.chunk))
             found = run_chunks(self.job, tuple(x[padded] for x in values), np.asarray(len(rows)))
-            outputs, status, solved = jax.tree.map(lambda x, n=len(rows): np.asarray(x)[:n], found)
+            outputs, status, solved = jax.tree.map(
+                itemgetter(slice(len(rows))), jax.device_get(found)
+            )
             solved = np.broadcast_to(solved[:, None], status.shape)
             parts.append({**outputs, "status": status, "": solved})
         results = {

@@ -1,6 +1,7 @@
 """Which column is which, and long or wide tables as one long form."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -73,16 +74,18 @@ def _roles(sheet: Sheet, options: Options, extras: tuple[str, ...]) -> dict[str,
 
 def _time_column(sheet: Sheet, roles: dict[str, list[str]], options: Options) -> pd.Series | None:
     cells = sheet.cells
-    parts = {p: cells[roles[p][0]] for p in ("year", "week", "month", "day") if p in roles}
+    parts: dict[str, Any] = {
+        p: cells[roles[p][0]] for p in ("year", "week", "month", "day") if p in roles
+    }
     if "time" in roles:
         return cells[roles["time"][0]]
     if "year" in parts and ("week" in parts or "month" in parts):
-        finer = parts.get("week", parts.get("month"))
+        finer = parts["week" if "week" in parts else "month"]
         return (
             finer
             if len(str(finer.iloc[0])) > 5 and str(finer.iloc[0])[:4].isdigit()
             else joined(sheet, parts, options)
-        )  # type: ignore[union-attr]
+        )
     if len(parts) > 1:
         names = listing(column.name for column in parts.values())
         raise DiffmixError(f"{sheet.name}: the time could be in {names}. Set columns.time.")

@@ -144,7 +144,8 @@ def read_times(sheet: Sheet, column: pd.Series, options: Options, notes: list[st
 
     day_first = options.day_first
     day_first = _day_comes_first(sheet, texts, lines) if day_first is None else day_first
-    days, periods = np.full(len(cells), np.nan), {}
+    days = np.full(len(cells), np.nan)
+    periods: dict[str | None, int] = {}
     for i, text in enumerate(texts):
         if re.fullmatch(r"\d{4}[/-]\d\d?", text) and re.search("week|woche", header) and not weeks:
             raise sheet.error(lines[i], f'{text} seems to be a week. Set weeks to "iso" or "mmwr".')

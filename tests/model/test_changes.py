@@ -55,7 +55,17 @@ def test_gradients_by_level_and_timing_are_right_even_where_times_coincide():
         return dm.simulate(model, TIMES, rtol=1e-11).incidence.sum()
 
     gradient = jax.grad(infections)(model)
-    for name in ["step.time", "step.factor", "step.duration", "same.time", "same.value", "ramp.time", "ramp.duration", "pulse.time", "pulse.share"]:
+    for name in [
+        "step.time",
+        "step.factor",
+        "step.duration",
+        "same.time",
+        "same.value",
+        "ramp.time",
+        "ramp.duration",
+        "pulse.time",
+        "pulse.share",
+    ]:
         assert_allclose(
             gradient.get(f"changes.{name}"),
             slope(infections, model, f"changes.{name}"),
