@@ -26,7 +26,7 @@ from .alignment import align, settled_calendar
 from .likelihoods import Solution
 from .observations import Observation, as_observations, with_designs
 from .priors import drawn_by_numpy
-from .unknowns import ACCEPTANCE, R0, Unknown, assign, bind_priors
+from .unknowns import ACCEPTANCE, R0, Tree, Unknown, assign, bind_priors
 
 
 class Case(NamedTuple):
@@ -36,15 +36,15 @@ class Case(NamedTuple):
     data: Record
     loose: dict[str, Array]
 
-    def tree(self) -> dict[str, Any]:
-        return {**{name: getattr(self.model, name) for name in SECTIONS}, "data": self.data}
+    def tree(self) -> Tree:
+        return Tree(**{name: getattr(self.model, name) for name in SECTIONS}, data=self.data)
 
     def target(self, path: str) -> Target:
         return resolve(self.tree(), path, self.model._labels)
 
-    def with_tree(self, tree: dict[str, Any]) -> "Case":
-        model = with_fields(self.model, **{name: tree[name] for name in SECTIONS})
-        return Case(model, tree["data"], self.loose)
+    def with_tree(self, tree: Tree) -> "Case":
+        model = with_fields(self.model, **{name: getattr(tree, name) for name in SECTIONS})
+        return Case(model, tree.data, self.loose)
 
 
 class Density(eqx.Module):

@@ -70,7 +70,7 @@ class Forecast:
             name = alike[0] if x.name not in own and len(alike) == 1 else x.name
             if name not in own:
                 raise DiffmixError(f'the forecast has no data "{name}". {suggestion(name, own)}')
-            rows, truth = (_keyed(table_of(side), baseline.calendar) for side in (own[name], x))
+            rows, truth = (_keyed(table_of(side), self.posterior) for side in (own[name], x))
             truth = truth["value"].reindex(rows.index).to_numpy()
             if not (known := ~np.isnan(truth)).any():
                 raise DiffmixError(f"data.{x.name} has no value for any time and group forecast.")
@@ -109,9 +109,12 @@ class Forecast:
         return f"{self.averted().round(1).to_string()}\n\n{self.scenarios[BASELINE]!r}"
 
 
-def _keyed(table: pd.DataFrame, calendar: Calendar) -> pd.DataFrame:
+def _keyed(table: pd.DataFrame, posterior: Posterior) -> pd.DataFrame:
+    """Indexed by the groups that each row counts, however it names them, and by its times."""
+    calendar, labels = posterior.calendar, posterior.model._labels
+    groups = {name: str(labels.select(name)) for name in table["group"].unique()}
     times = [np.round(calendar.time(table[c]), 6) for c in ("time", "start", "end") if c in table]
-    return table.set_index([table["group"].str.casefold(), *times])
+    return table.set_index([table["group"].map(groups), *times])
 
 
 def _continued(observation: Observation, calendar: Calendar, until: float) -> Observation:
@@ -147,7 +150,7 @@ def _project(density: Density, values: dict[str, Any]) -> dict[str, Any]:
     def one(values: dict[str, Any]) -> dict[str, Any]:
         tree = density._given.tree()
         for name, value in values.items():
-            if not name.startswith("data.") or name.split(".")[1] in tree["data"]:
+            if not name.startswith("data.") or name.split(".")[1] in tree.data:
                 tree = put(tree, tuple(name.split(".")), value)
         case = density._given.with_tree(tree)
         return programs.moments(case.data, *density._solution(case, density._flows))

@@ -31,15 +31,18 @@ class Mode:
 def find_modes(potential: Potential, prior: np.ndarray, journal: Journal, name: str) -> list[Mode]:
     """The modes that hold a fair share of the mass, largest first; none if no start is finite.
 
-    `prior` holds draws from the prior. The search starts from the best of them, and from others
-    taken blindly, and measures each coordinate in units of the prior's spread.
+    `prior` holds draws from the prior. The search starts from the best two, then from those
+    farthest from any start so far, and measures each coordinate in units of the prior's spread.
     """
     unit = np.maximum(np.subtract(*np.quantile(prior, [0.84, 0.16], axis=0)) / 2, 1e-12)
     candidates = np.vstack([np.median(prior, axis=0), prior[:100]])
     energies = np.array([potential(point)[0] for point in candidates])
     usable = np.flatnonzero(np.isfinite(energies))
-    best = usable[np.argsort(energies[usable])][: _STARTS - 2]
-    starts = list(dict.fromkeys([*best, *usable]))[:_STARTS]
+    ranked = usable[np.argsort(energies[usable])]
+    starts, hopeful = list(ranked[:2]), ranked[: max(_STARTS, 3 * len(ranked) // 4)]
+    while len(starts) < min(_STARTS, len(ranked)):
+        gaps = (candidates[hopeful, None] - candidates[None, starts]) / unit
+        starts.append(hopeful[np.linalg.norm(gaps, axis=-1).min(axis=1).argmax()])
     found = [
         journal.recall(f"{name}/mode {i}", partial(_climb, potential, candidates[i], unit))
         for i in starts

@@ -1,8 +1,6 @@
-"""Priors bound to a model: which numbers are free, and how they become a model and back.
+"""Priors bound to a model: which numbers are free, and how they become a model and back."""
 
-The tree that paths resolve on is a dict of the model's sections, and of the data under "data".
-"""
-
+import dataclasses
 import graphlib
 import math
 from collections.abc import Callable, Mapping
@@ -19,14 +17,27 @@ from ..core import expressions
 from ..core.errors import DiffmixError, located
 from ..core.expressions import Call
 from ..core.labels import Labels
-from ..core.parameters import PAIR, Domain, as_parameter
+from ..core.parameters import GROUP, PAIR, Domain, Record, as_parameter, parameters
 from ..core.paths import Target, resolve
+from ..model.model import PEOPLE
 from . import priors as stated
 
 R0, ACCEPTANCE = "r0", "mixing.acceptance"
 # A bounded parameter is sigmoid(k u)^(1/k) of its range. With a knee k of 1 that is the logit; with
 # this one it is nearly exp(u) until close to the top, in which the ridge of a product is straight.
 RIDGE_KNEE = 4.0
+_EVERY = {GROUP: "[*]", PAIR: "[*,*]"}
+
+
+class Tree(eqx.Module):
+    """What the paths of priors resolve on: the model's sections, and the data's likelihoods."""
+
+    population: Any
+    disease: Any
+    mixing: Any
+    initial: Record = parameters(PEOPLE)
+    changes: Record
+    data: Record
 
 
 class Unknown(eqx.Module):
@@ -101,10 +112,10 @@ class Unknown(eqx.Module):
 
 def assign(
     unknowns: tuple[Unknown, ...],
-    tree: dict[str, Any],
+    tree: Tree,
     labels: Labels,
     choose: Callable[[Unknown, Any], Array],
-) -> tuple[dict[str, Any], dict[str, Array]]:
+) -> tuple[Tree, dict[str, Array]]:
     """Put in place the free values that `choose(unknown, distribution)` gives, and the ties.
 
     Returns the tree, and the values that have no place in it.
@@ -126,6 +137,7 @@ def assign(
                 continue
             if unknown.owners is not None:
                 value = value.reshape(-1)[np.array(unknown.owners)].reshape(target.shape)
+            value = value.reshape(()) if value.size == 1 else value
             if value.shape not in ((), target.shape):
                 raise DiffmixError(
                     f"it gives shape {value.shape} for a parameter of shape {target.shape}."
@@ -134,7 +146,7 @@ def assign(
     return tree, loose
 
 
-def bind_priors(priors: Any, tree: dict[str, Any], labels: Labels) -> tuple[Unknown, ...]:
+def bind_priors(priors: Any, tree: Tree, labels: Labels) -> tuple[Unknown, ...]:
     """The unknowns, each after those that it depends on."""
     if not isinstance(priors, Mapping):
         raise DiffmixError('priors go by path, as in {"disease.transmission": "Beta(2, 3)"}.')
@@ -163,6 +175,12 @@ def bind_priors(priors: Any, tree: dict[str, Any], labels: Labels) -> tuple[Unkn
     for name, found in needs.items():
         with located(f'priors, "{name}"'):
             used = [resolve(tree, n, labels) for n in found if n not in helpers & set(unknowns)]
+        tie, target = unknowns[name], unknowns[name].target
+        spread = any(x.shape for x in used) or any(unknowns[n].shape for n in found if n in helpers)
+        if not tie.size and target and not target.axes and spread and target.domain.axes in _EVERY:
+            # A scalar that is tied to arrays becomes one.
+            whole = resolve(tree, target.name + _EVERY[target.domain.axes], labels)
+            unknowns[name] = dataclasses.replace(tie, target=whole)
         graph[name] = [n for n in found if n in helpers]
         graph[name] += [n for n, claim in claims.items() if any(map(claim.overlaps, used))]
         if R0 in graph[name] and R0 not in found:

@@ -36,7 +36,7 @@ from .disease import Disease
 from .population import Population
 
 State = Float[Array, "compartment group"]
-_PEOPLE = Domain(GROUP, "a number of people cannot be negative", missing=0.0)
+PEOPLE = Domain(GROUP, "a number of people cannot be negative", missing=0.0)
 
 
 class Model(eqx.Module):
@@ -50,7 +50,7 @@ class Model(eqx.Module):
     population: Population
     disease: Disease
     mixing: Any
-    initial: Record = parameters(_PEOPLE)
+    initial: Record = parameters(PEOPLE)
     changes: Record
 
     def __init__(

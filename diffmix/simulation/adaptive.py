@@ -19,6 +19,15 @@ class Solved(NamedTuple):
     solver_state: Any
 
 
+class _Controller(diffrax.PIDController):
+    """Holds its own first step. Given to `diffeqsolve`, that would be checked by a host callback."""
+
+    first: Any = None
+
+    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, dt0: Any, *rest: Any) -> Any:
+        return super().init(terms, t0, t1, y0, self.first, *rest)
+
+
 def capacity(max_steps: int, segments: int) -> int:
     """Each segment takes a step at least, and those are not held against `max_steps`."""
     return max_steps + segments
@@ -61,11 +70,12 @@ def integrate(
             solver,
             t0=jnp.zeros((), y.dtype),
             t1=jnp.where(ok, 1, 0).astype(y.dtype),
-            dt0=jnp.clip(step / span, 1e-9, 1),
+            dt0=None,
             y0=system.restart(y, segment.fires),
             args=segment,
             saveat=diffrax.SaveAt(subs=saves, solver_state=keeps_state),
-            stepsize_controller=diffrax.PIDController(
+            stepsize_controller=_Controller(
+                first=jnp.clip(step / span, 1e-9, 1),
                 rtol=rtol,
                 atol=atol,
                 norm=optimistix.max_norm,

@@ -77,7 +77,7 @@ def endemic(model: Model) -> tuple[State, Array]:
     ill: Any = sum(_everyone_in(model, names.index(name)) for name in model.disease.infectious)
     top = frozen(force_of_infection(model, ill, model._census(_everyone_in(model, 0))))
     scale = jnp.where(jnp.max(top) > 0, jnp.max(top), 1)
-    floor = 1e-16 * scale
+    floor = 1e-24 * scale
 
     def gap(level: Array) -> Array:
         state, _ = _settle(model, jnp.exp(level), importing=True)
@@ -91,7 +91,7 @@ def endemic(model: Model) -> tuple[State, Array]:
         lambda linear, b: jnp.linalg.solve(jax.jacfwd(linear)(b), b),
         has_aux=True,
     )
-    force = jnp.where(jnp.exp(level) > 1e4 * floor, jnp.exp(level), 0)
+    force = jnp.where(jnp.exp(level) > 1e-14 * scale, jnp.exp(level), 0)
     state, settled = _settle(model, force, importing=True)
     return state, settled & (found > 0)
 

@@ -14,7 +14,7 @@ import diffmix as dm
 from diffmix.cli.main import main
 
 pytestmark = pytest.mark.filterwarnings("ignore::diffmix.DiffmixWarning")
-HOSTILE = ("<script>alert(1)</script>", "=1+1")
+HOSTILE = ("=1+1", "<script>alert(1)</script>")
 
 
 @pytest.fixture
@@ -69,7 +69,7 @@ def test_users_text_stays_text_in_pages_and_tables(folder):
         assert "<script" not in page.read_text()
     assert "&lt;script&gt;" in (folder / "fit/report.html").read_text()
     for name in ("data/cases.csv", "forecast/forecast.csv", "policy/policy.csv"):
-        assert set(pd.read_csv(folder / name)["group"]) == {HOSTILE[0], "'=1+1"}
+        assert set(pd.read_csv(folder / name)["group"]) == {HOSTILE[1], "'=1+1"}
 
 
 @pytest.mark.skipif(not shutil.which("chromium"), reason="Chromium is not installed")

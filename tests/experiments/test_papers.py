@@ -45,7 +45,7 @@ def test_si_example_2_is_convex_at_its_minimum_which_moves_left_as_q22_rises():
 
 def test_si_example_2_has_a_minimum_up_to_q22_of_root_one_half_not_0_7():
     assert si_paper.best_preference(0.7) > 0 and si_paper.best_preference(0.707) > 0
-    assert all(si_paper.r0_slope(q, 0.7072) >= 0 for q in np.linspace(0, 1, 101).tolist())
+    assert all(si_paper.r0_slope(q, 0.7072) > 0 for q in np.linspace(0.001, 1, 100).tolist())
 
 
 def test_r0_can_fall_with_contacts_and_size_against_section_3_2():
@@ -94,10 +94,8 @@ def test_blythes_rule_is_peaked_for_a_narrow_kernel_and_proportionate_for_a_broa
     narrow, broad = blythe.densities(0.1, 0.5, 5), blythe.densities(0.5, 0.1, 5)
     assert (narrow[kernel] - narrow["proportionate"]).idxmax() == pytest.approx(5, abs=0.7)
     assert distance(broad, kernel) < 0.005 < distance(narrow, kernel)
-    assert (
-        distance(blythe.densities(0.25, 1, 20), kernel)
-        < distance(blythe.densities(0.25, 1, 5), kernel) / 5
-    )
+    at_own = [blythe.densities(0.25, 1, s).loc[s] for s in (5, 10, 20)]
+    assert np.all(np.diff([row[kernel] - row["proportionate"] for row in at_own]) < 0)
 
 
 def test_only_the_integral_over_the_partner_is_one():

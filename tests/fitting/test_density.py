@@ -156,6 +156,7 @@ def test_the_log_density_has_finite_gradients_at_a_thousand_prior_draws():
             "ranges from 0 to inf, but a preference is a share",
         ),
         ({"disease.recovery": dist.Normal(1, 1)}, "ranges from -inf"),
+        ({"initial.I": "Normal(5, 1)"}, "a number of people cannot be negative"),
         ({"disease.recovery": "Gama(1, 1)"}, 'Did you mean "Gamma"'),
         ({"disease.recovery": "Gamma(-1, 1)"}, "concentration is -1"),
         ({"disease.recovery": "Uniform(2, 1)"}, "low must be below high"),

@@ -118,16 +118,14 @@ def test_a_combination_is_the_weighted_sum_of_its_rules():
     [(0.1, 0.5, 5, 0.03697112), (0.25, 1, 5, 0.12438999), (0.25, 1, 10, 0.04748867)],
 )
 def test_neighborhood_mixing_gives_the_reference_densities(k, c, r, expected):
-    # Gauss panels meet at 5 and 10, where the kernel has its corner, and two empty groups sit there.
-    x, h = np.polynomial.legendre.leggauss(12)
-    edges = np.concatenate([np.arange(0, 30, 1.0), np.arange(30, 301, 5.0)])
-    nodes = np.append([5, r], (edges[:-1, None] + np.diff(edges)[:, None] * (x + 1) / 2).ravel())
-    weights = np.append([1e-12, 1e-12], (np.diff(edges)[:, None] * h / 2).ravel())
-    population = dm.Population(
-        range(nodes.size), weights * scipy.stats.expon(scale=1 / k).pdf(nodes)
-    )
-    model = dm.Model(population, dm.SIS(1, 1), dm.NeighborhoodMixing(nodes, 1 / c))
-    assert_allclose(dm.mixing_summary(model).shares[0, 1] / 1e-12, expected, atol=1e-8)
+    def density(h):
+        # Nodes at h, 2 h, ... put the kernel's corner on a node, so the error is a series in h².
+        activity, count = scipy.stats.expon(scale=1 / k), round(20 / k / h)
+        people = dm.continuum("s", activity, (h / 2, (count + 0.5) * h), nodes=count, quadrature="midpoint")
+        model = dm.Model(people, dm.SIS(1, 1), dm.NeighborhoodMixing("s", 1 / c))
+        return dm.mixing_summary(model).shares["5", str(r)] / h
+
+    assert_allclose((4 * density(0.1 / c / 2) - density(0.1 / c)) / 3, expected, atol=1e-8)
 
 
 def test_a_users_kernel_over_a_trait_matches_the_named_one():

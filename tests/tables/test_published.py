@@ -30,7 +30,7 @@ def test_cdc_atlasplus():
         filter={"Indicator": "Gonorrhea"},
         columns={"group": "Geography"},
     )
-    assert table.query("group == 'Alabama' and start == '2020-01-01'")["value"].item() == 14389
+    assert table.set_index(["group", "start"])["value"]["Alabama", pd.Timestamp("2020-01-01")] == 14389
 
 
 def test_cdc_ilinet():
