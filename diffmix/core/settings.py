@@ -2,6 +2,7 @@
 
 import os
 import sys
+from contextlib import AbstractContextManager
 from pathlib import Path
 
 _LOOP_OPTION = "xla_cpu_small_while_loop_byte_threshold"
@@ -37,6 +38,14 @@ def use_compilation_cache() -> None:
     jax.config.update("jax_compilation_cache_dir", folder)
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     compilation_cache.reset_cache()
+
+
+def one_blas_thread() -> AbstractContextManager[object]:
+    """While each core has work of its own, BLAS's threads only wait on each other."""
+    import scipy.linalg  # noqa: F401  JAX calls this library's LAPACK, so it must be loaded.
+    import threadpoolctl
+
+    return threadpoolctl.threadpool_limits(1, "blas")
 
 
 def cores() -> int:

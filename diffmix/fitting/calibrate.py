@@ -12,7 +12,7 @@ import scipy.stats
 from ..core import plotting
 from ..core.errors import DiffmixError, listing, whole
 from ..core.output import progress_bar
-from ..core.settings import cores, use_compilation_cache
+from ..core.settings import cores, one_blas_thread, use_compilation_cache
 from ..model.model import Model
 from ..simulation.simulate import Accuracy
 from ..tables.calendar import Calendar
@@ -120,6 +120,7 @@ def calibrate(
 
     with (
         progress_bar("Calibrating", len(solved), progress) as advance,
+        one_blas_thread(),
         ThreadPoolExecutor(cores()) as pool,
     ):
         results = [one(solved[0]), *pool.map(one, solved[1:])]  # The first compiles for all.

@@ -16,7 +16,7 @@ from ..core.output import PathLike, progress_bar
 from ..core.parameters import PAIR
 from ..core.paths import axes_of
 from ..core.records import fingerprint, versions
-from ..core.settings import use_compilation_cache
+from ..core.settings import one_blas_thread, use_compilation_cache
 from ..model.documents import to_document
 from ..model.model import Model
 from ..tables.calendar import Calendar
@@ -29,6 +29,8 @@ from .posterior import Posterior
 from .priors import describe
 from .programs import Program
 from .unknowns import ACCEPTANCE, R0
+
+_MOST_TIED_ROWS = 4  # More would crowd the summary; the posterior holds them all.
 
 
 def fit(
@@ -72,7 +74,7 @@ def fit(
         for line in (f"{x.name}: {note}" for x in problem.data for note in x.notes):
             print(line, file=sys.stderr)
         print("Compiling, and searching for the mode ...", file=sys.stderr)
-    with ExitStack() as stack:
+    with one_blas_thread(), ExitStack() as stack:
         stack.callback(journal.save)
 
         def begin() -> Callable[[int], None]:
@@ -109,7 +111,7 @@ def _entries(density: Density, variables: Mapping[str, np.ndarray]) -> dict[str,
         positions = positions[np.ix_(*target.positions)].ravel() if target.extent else [0]
         if unknown.owners is not None:
             positions = np.array(positions)[np.unique(unknown.owners, return_index=True)[1]]
-        labels = unknown.entries or tuple(target.entries()[:50])
+        labels = unknown.entries or tuple(target.entries()) * (len(positions) <= _MOST_TIED_ROWS)
         entries |= {k: (name, int(i)) for k, i in zip(labels, positions, strict=False)}
     groups = density._given.model.groups
     if ACCEPTANCE in variables and len(groups) <= 12:

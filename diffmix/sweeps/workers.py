@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from ..core.errors import DiffmixError, listing, one_of
-from ..core.settings import cores
+from ..core.settings import cores, one_blas_thread
 from .outputs import Job, run_chunks
 
 Results = dict[str, np.ndarray]
@@ -83,7 +83,7 @@ def executor(scheduler: Any, device: str | None) -> Iterator[tuple[Executor, int
     if scheduler is None:
         devices = find_devices(device)
         threads = max(len(devices), cores() if devices[0].platform == "cpu" else 1)
-        with ThreadPoolExecutor(threads) as pool:
+        with one_blas_thread(), ThreadPoolExecutor(threads) as pool:
             yield pool, 2 * threads
         return
     try:

@@ -12,14 +12,12 @@ from ..results import arguments, fit
 options = arguments("gonorrhea", needs_data=True)
 folder = options.data / "us_sti_1996_2014"
 survey = pd.read_csv(folder / "natsal3_new_partners.csv", dtype={"new_partners": str})
-survey["activity"] = survey["new_partners"].map(
-    {"0": 0, "1": 0, "2": 1, "3-4": 1, "5-9": 2, "10+": 2}
-)
+survey["activity"] = survey["new_partners"].isin(["5-9", "10+"])
 survey["partners"] = survey["weighted_share"] * survey["weighted_mean"]
 classes = (
     survey.groupby(["sex", "activity"])[["weighted_share", "partners"]].sum().loc[["women", "men"]]
 )
-share, total = (classes[column].to_numpy().reshape(2, 1, 3) for column in classes)
+share, total = (classes[column].to_numpy().reshape(2, 1, 2) for column in classes)
 
 counts = folder / "us_national_derived.csv"
 people = pd.read_csv(counts).query(
