@@ -52,6 +52,7 @@ def epidemics() -> dict[str, dm.Model]:
     rules = {
         "proportionate": dm.ProportionateMixing("s"),
         "neighborhood": dm.NeighborhoodMixing("s", width=1),
+        "neighborhood, A = W / 4": dm.NeighborhoodMixing("s", width=1, dilution=0.25),
     }
     return {
         name: dm.Model(people, dm.SI(0.05, 0.1), rule, {"I": "0.001 * size"})

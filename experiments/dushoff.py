@@ -12,13 +12,13 @@ import diffmix as dm
 
 from .figures import draw, lines
 
-R0 = np.linspace(0.55, 8, 150)
+R0 = np.linspace(0.55, 8, 75)
 ACTIVITY, SHARES = np.array([0.5, 1, 4]), [0.5, 0.4, 0.1]
 
 
 def varied(cv: float) -> dm.Model:
     """SIS under random mixing. Activity is gamma-distributed, with mean 1."""
-    people = dm.continuum("a", scipy.stats.gamma(cv**-2, scale=cv**2), nodes=40)
+    people = dm.continuum("a", scipy.stats.gamma(cv**-2, scale=cv**2), nodes=24)
     return dm.Model(people, dm.SIS(1, 1), dm.ProportionateMixing("a"))
 
 

@@ -120,6 +120,9 @@ def decode(name: str, content: bytes, notes: list[str], encoding: str | None = N
             continue
         if "\x00" not in text:
             if codec == "cp1252" and not encoding:
+                # Runs of such letters are another alphabet, or damaged UTF-8.
+                if re.search(r"[^\x00-\x7f]{4}|[ÂÃ][\xa0-\xbf]", text):
+                    break
                 notes.append("The file is not UTF-8; it was read as Windows-1252 (see encoding).")
             return text
     raise DiffmixError(f"{name} is not text in a known encoding. Set encoding, or save as UTF-8.")
