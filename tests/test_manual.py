@@ -9,7 +9,10 @@ import pytest
 import diffmix as dm
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *(p for folder in ("docs", "experiments", "inference") for p in (ROOT / folder).rglob("*.md"))]
+PAGES = [
+    ROOT / "README.md",
+    *(p for folder in ("docs", "experiments", "inference") for p in (ROOT / folder).rglob("*.md")),
+]
 
 
 def blocks(page, language):
@@ -33,7 +36,10 @@ def test_the_code_on_a_page_runs(page, printed, tmp_path, monkeypatch, capsys):
 
 
 def test_the_model_file_references_sections_make_a_model(tmp_path):
-    (tmp_path / "model.toml").write_text("".join(blocks("docs/model-file.md", "toml")) + '[mixing]\nkind = "proportionate"\ncontacts = 1')
+    (tmp_path / "model.toml").write_text(
+        "".join(blocks("docs/model-file.md", "toml"))
+        + '[mixing]\nkind = "proportionate"\ncontacts = 1'
+    )
     assert dm.load_model(tmp_path / "model.toml").disease.infected == ("A", "C")
 
 
@@ -49,6 +55,10 @@ def test_the_reference_names_everything_public():
 
 
 def test_every_studys_model_file_opens_and_the_demo_is_the_recovery_study():
-    studies = {path.parent.name: dm.load_study(path) for path in ROOT.glob("inference/*/model.toml")}
+    studies = {
+        path.parent.name: dm.load_study(path) for path in ROOT.glob("inference/*/model.toml")
+    }
     assert all(study.priors for study in studies.values())
-    assert tomllib.loads(studies["recovery"].path.read_text()) == tomllib.loads((ROOT / "diffmix/cli/demo.toml").read_text())
+    assert tomllib.loads(studies["recovery"].path.read_text()) == tomllib.loads(
+        (ROOT / "diffmix/cli/demo.toml").read_text()
+    )

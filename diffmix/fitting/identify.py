@@ -25,6 +25,12 @@ from .priors import references
 from .programs import Program
 
 ALONE, COMBINED, UNSEEN = "determined", "only in combination", "not determined"
+WEAK = "weakly determined"
+_FINDINGS = {
+    ALONE: "determined one by one",
+    WEAK: "determined in principle, but these data add little to the prior",
+    UNSEEN: "the data say nothing about",
+}
 _RANK_TOLERANCE = 1e-8
 
 
@@ -59,9 +65,15 @@ class Identification:
         return Identification(stored["parameters"], stored["rank"], stored["findings"], table)
 
     @property
+    def _is_complete(self) -> bool:
+        return bool((self.table["status"] == ALONE).all())
+
+    @property
     def headline(self) -> str:
         if self.rank == self.parameters:
-            return f"The data can determine all {self.parameters} parameter(s)."
+            weak = (self.table["status"] == WEAK).sum()
+            caveat = f" in principle, but add little to the priors of {weak}" if weak else ""
+            return f"The data can determine all {self.parameters} parameter(s){caveat}."
         return (
             f"The data can determine only {self.rank} combination(s) of the {self.parameters} "
             "parameters. How each is split between its parameters comes from the priors."
@@ -163,18 +175,11 @@ def examine(density: Density, points: np.ndarray, prior: np.ndarray) -> Identifi
     if tangled:
         names = listing([short[i] for i in np.unique(np.concatenate(tangled))], 20)
         findings.append(f"only {len(tangled)} combination(s) of {names} are determined")
-    for status, words in ((ALONE, "determined one by one"), (UNSEEN, "the data say nothing about")):
+    for i in np.flatnonzero(expected > 0.7 * spread):
+        rows[paths[i]][0] = WEAK if rows[paths[i]][0] == ALONE else rows[paths[i]][0]
+    for status, words in _FINDINGS.items():
         if chosen := [short[i] for i, path in enumerate(paths) if rows[path][0] == status]:
             findings.append(f"{words}: {listing(chosen, 40)}")
-    weak = [
-        short[i]
-        for i, p in enumerate(paths)
-        if rows[p][0] == ALONE and expected[i] > 0.7 * spread[i]
-    ]
-    if weak:
-        findings.append(
-            f"determined in principle, but these data add little to the prior: {listing(weak, 40)}"
-        )
     table = pd.DataFrame([[name, *row] for name, row in rows.items()], columns=_COLUMNS)
     return Identification(len(paths), rank, findings, table.set_index("path"))
 

@@ -217,7 +217,7 @@ class Posterior:
             ["mean", "sd", "q5", "q95", "r_hat", "ess_bulk", "contraction", "status"]
         ]
         found = self.identification
-        tangled = [f"- {line}" for line in found.findings] if found.rank < found.parameters else []
+        tangled = [f"- {line}" for line in found.findings] if not found._is_complete else []
         formats = {
             "ess_bulk": "{:.0f}".format,
             "r_hat": "{:.3f}".format,

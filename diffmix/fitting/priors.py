@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+import equinox as eqx
 import jax
 import numpy as np
 import numpyro.distributions as dist
@@ -13,6 +14,7 @@ from ..core import expressions
 from ..core.arrays import is_concrete
 from ..core.errors import DiffmixError, suggestion
 from ..core.expressions import Call, Expression
+from ..core.parameters import as_parameter
 
 
 def _truncated_normal(loc: Any = 0.0, scale: Any = 1.0, low: Any = None, high: Any = None) -> Any:
@@ -139,10 +141,38 @@ _DRAWN_BY_NUMPY: dict[type, Callable[..., Any]] = {
 }
 
 
-def drawn_by_numpy(prior: Any, rng: np.random.Generator, size: tuple[int, ...]) -> Any:
+def drawn_by_numpy(prior: "Ordered | None", rng: np.random.Generator, size: tuple[int, ...]) -> Any:
     """Draws from a fixed prior, or None if that is left to the prior itself."""
-    draw = _DRAWN_BY_NUMPY.get(type(prior))
-    return draw and draw(jax.device_get(prior), rng, size)
+    draw = prior and _DRAWN_BY_NUMPY.get(prior.family)
+    return draw and draw(jax.device_get(prior).distribution(), rng, size)
+
+
+class Ordered(eqx.Module):
+    """A distribution as a pytree whose leaves come in the same order in every process.
+
+    NumPyro's own order follows a set, which would defeat the compilation cache and checkpoints.
+    """
+
+    family: Any = eqx.field(static=True)
+    constants: tuple[tuple[str, Any], ...] = eqx.field(static=True)
+    parts: dict[str, Any]
+
+    @staticmethod
+    def of(value: Any) -> Any:
+        if not isinstance(value, dist.Distribution):
+            return jax.tree.map(as_parameter, value)
+        own = vars(value)
+        constants = tuple((k, own.get(k)) for k in sorted(value.gather_pytree_aux_fields()))
+        parts = {k: Ordered.of(own.get(k)) for k in value.gather_pytree_data_fields()}
+        return Ordered(type(value), constants, parts)
+
+    def distribution(self) -> Any:
+        made = object.__new__(self.family)
+        parts = {
+            k: x.distribution() if isinstance(x, Ordered) else x for k, x in self.parts.items()
+        }
+        vars(made).update(self.constants, **parts)
+        return made
 
 
 def bounds(distribution: Any) -> tuple[Any, Any]:

@@ -17,7 +17,7 @@ from ..core import expressions
 from ..core.errors import DiffmixError, located
 from ..core.expressions import Call
 from ..core.labels import Labels
-from ..core.parameters import GROUP, PAIR, Domain, Record, as_parameter, parameters
+from ..core.parameters import GROUP, PAIR, Domain, Record, parameters
 from ..core.paths import Target, resolve
 from ..model.model import PEOPLE
 from . import priors as stated
@@ -62,7 +62,7 @@ class Unknown(eqx.Module):
 
     def distribution(self, lookup: Callable[[str], Any]) -> Any:
         if self.fixed is not None:
-            return self.fixed
+            return self.fixed.distribution()
         if self.formula.function != "RandomWalk":
             return stated.distribution_of(self.formula, lookup, jnp)
         given = {k: expressions.evaluate(v, lookup) for k, v in self.formula.keywords}
@@ -231,7 +231,7 @@ def _bind(name: str, target: Target | None, prior: Any, tree: Any, labels: Label
             )
         if target is not None or name == R0:
             _check_range(fixed, target.domain if target else Domain())
-        fixed = jax.tree.map(as_parameter, fixed)
+        fixed = stated.Ordered.of(fixed)
     return Unknown(name, target, shape, tuple(entries), owners, None if fixed else prior, fixed)
 
 

@@ -23,7 +23,7 @@ def verdict(posterior: Posterior, label: str = "") -> list[Section]:
     """The banners: whether to trust the draws, and what the data could tell."""
     tone = "bad" if not posterior.converged else "caution" if posterior.problems else "good"
     found = posterior.identification
-    told = "good" if found.rank == found.parameters else "caution"
+    told = "good" if found._is_complete else "caution"
     return [
         Section(label + posterior.verdict, points=posterior.problems, tone=tone),
         Section(label + found.headline, points=found.findings, tone=told),

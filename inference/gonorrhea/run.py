@@ -38,3 +38,6 @@ values = {
 }
 posterior = fit(dm.load_study(Path(__file__).with_name("model.toml"), values), options, "fit")
 print(posterior.identification)
+print(
+    f"Transmission per partnership to a man: {float(posterior['disease.transmission'].median()):.2f}"
+)

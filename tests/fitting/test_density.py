@@ -1,4 +1,7 @@
 import contextlib
+import os
+import subprocess
+import sys
 
 import jax
 import numpy as np
@@ -189,6 +192,17 @@ def test_data_that_do_not_suit_the_model_are_refused(columns, message):
     table = pd.DataFrame({"time": [0, 1], "group": GROUPS[0], "value": 1} | columns)
     with pytest.raises(dm.DiffmixError, match=message):
         dm.log_density(two_groups(), FLAT, dm.Incidence(table))
+
+
+def test_a_density_has_the_same_leaves_in_every_process():
+    code = """
+import jax, pandas, diffmix as dm
+model = dm.Model(dm.Population(["a"], 9), dm.SIR(1, 1), dm.ProportionateMixing(1))
+priors = {"disease.transmission": "Beta(2, 3)", "disease.recovery": "TruncatedNormal(4, 5, 6, 7)"}
+print(jax.tree.leaves(dm.log_density(model, priors, dm.Prevalence(pandas.DataFrame({"time": [1], "n": [1]})))))
+"""
+    seeds = [os.environ | {"PYTHONHASHSEED": seed} for seed in "123"]
+    assert len({subprocess.check_output([sys.executable, "-c", code], env=x) for x in seeds}) == 1
 
 
 WORDS = [

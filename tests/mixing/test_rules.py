@@ -121,7 +121,9 @@ def test_neighborhood_mixing_gives_the_reference_densities(k, c, r, expected):
     def density(h):
         # Nodes at h, 2 h, ... put the kernel's corner on a node, so the error is a series in h².
         activity, count = scipy.stats.expon(scale=1 / k), round(20 / k / h)
-        people = dm.continuum("s", activity, (h / 2, (count + 0.5) * h), nodes=count, quadrature="midpoint")
+        people = dm.continuum(
+            "s", activity, (h / 2, (count + 0.5) * h), nodes=count, quadrature="midpoint"
+        )
         model = dm.Model(people, dm.SIS(1, 1), dm.NeighborhoodMixing("s", 1 / c))
         return dm.mixing_summary(model).shares["5", str(r)] / h
 

@@ -30,7 +30,9 @@ def test_cdc_atlasplus():
         filter={"Indicator": "Gonorrhea"},
         columns={"group": "Geography"},
     )
-    assert table.set_index(["group", "start"])["value"]["Alabama", pd.Timestamp("2020-01-01")] == 14389
+    assert (
+        table.set_index(["group", "start"])["value"]["Alabama", pd.Timestamp("2020-01-01")] == 14389
+    )
 
 
 def test_cdc_ilinet():
