@@ -116,4 +116,4 @@ def descend(
         settled = last["idle"] >= _PATIENCE
         return Found(last["x"], objective, excess, pushed, gap, settled, worth, last["i"])
 
-    return jax.lax.map(lambda pair: one(*pair), (starts, multipliers))
+    return jax.vmap(one)(starts, multipliers)

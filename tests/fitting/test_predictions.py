@@ -1,3 +1,4 @@
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -98,7 +99,15 @@ def test_loo_prefers_assortative_mixing_when_that_made_the_data():
 @pytest.mark.slow
 def test_calibration_passes_a_right_likelihood_and_catches_a_wrong_one():
     options = {"until": 20, "datasets": 100, "progress": False}
+    compiled = []
+
+    def listen(event, _, fun_name="", **__):
+        compiled.extend([fun_name] * ("backend_compile" in event))
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
     assert not dm.calibrate(MODEL, PRIORS, dm.Incidence(), **options).failures
+    jax.monitoring.unregister_event_duration_listener(listen)
+    assert compiled.count("jit(transitions)") == 1
     wrong = dm.calibrate(
         MODEL, PRIORS, dm.Incidence(), generate=dm.Incidence(dispersion=5), **options
     )
