@@ -90,7 +90,7 @@ def align(
     times = times if times.size > 1 else np.array([start, start + 1e-6])
     # Every interval takes the same number of even steps, so cut the long ones down to the rest.
     gaps = np.diff(times)
-    usual = max(np.median(gaps), gaps.sum() / (4 * gaps.size + 400))
+    usual = np.clip(np.median(gaps), gaps.sum() / (4 * gaps.size + 400), gaps.sum() / 12)
     parts = np.ceil(gaps / usual - 0.2).clip(1).astype(int) * refine
     if parts.sum() > _MAX_TIMES * refine:
         raise DiffmixError(f"the data have over {_MAX_TIMES:,} distinct times, which is the limit.")

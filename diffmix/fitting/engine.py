@@ -137,10 +137,14 @@ def _attempt(
         density = with_fields(density, _knees=jax.device_put(np.where(ridges, RIDGE_KNEE, 1.0)))
         _, prior = programs.draw_prior(density, 1000, rng)
         search = _on_host(with_substeps(density, max(4, least)), settings)
-        modes = find_modes(search, prior, journal, name)
+        modes, visited = find_modes(search, prior, journal, name)
         if not modes:
             return None
         if reference is not None:
+            for job in ready:
+                job.result()
+            if _hides_mass(with_substeps(density, max(4, least)), reference, visited[: 2 * BATCH]):
+                return None
             density = with_substeps(
                 density, _enough_substeps(density, settings, modes[0], least, rng)
             )
@@ -202,17 +206,37 @@ def _enough_substeps(
     return MAX_SUBSTEPS
 
 
+def _both(density: Density, reference: Density, points: np.ndarray) -> tuple[Any, Any]:
+    """Predictions by even steps and by diffrax, each with its total log likelihood."""
+    reference = with_fields(reference, _knees=density._knees)
+    found = (
+        Program(programs.predictions, density).over(points),
+        Program(programs.references, reference).over(points),
+    )
+    for each in found:
+        each["total"] = sum(rows.sum(axis=1) for rows in each["log_likelihood"].values())
+    return found
+
+
+def _hides_mass(density: Density, reference: Density, visited: np.ndarray) -> bool:
+    """Whether even steps do injustice to a place that the search saw.
+
+    A check at posterior draws cannot find this: the draws never go where the steps are too long.
+    """
+    cheap, exact = (
+        np.nan_to_num(x["total"], nan=-np.inf) for x in _both(density, reference, visited)
+    )
+    wronged = (exact > cheap + 1) & (exact > cheap.max() - 30)
+    return bool(wronged.any() or np.mean(np.isinf(cheap) & np.isfinite(exact)) > 0.2)
+
+
 def _shift(draws: Draws, reference: Density) -> float:
     """How far diffrax's answer is from the even steps', at draws from the posterior."""
     points = draws.points.reshape(-1, draws.points.shape[-1])
     points = points[np.linspace(0, len(points) - 1, 2 * BATCH).astype(int)]
-    cheap = Program(programs.predictions, draws.density).over(points)
-    reference = with_fields(reference, _knees=draws.density._knees)
-    exact = Program(programs.references, reference).over(points)
-    data = reference._given.data
-    total = sum((cheap["log_likelihood"][k] - exact["log_likelihood"][k]).sum(axis=1) for k in data)
-    errors = [np.std(total)]
-    for name, likelihood in data.items():
+    cheap, exact = _both(draws.density, reference, points)
+    errors = [np.std(cheap["total"] - exact["total"])]
+    for name, likelihood in reference._given.data.items():
         mean = exact["mean"][name]
         scatter = np.sqrt(noise.variance(likelihood._noise, mean, exact["spread"][name]) + 1e-2)
         errors.append(np.max(np.abs(cheap["mean"][name] - mean) / scatter))

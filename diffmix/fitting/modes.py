@@ -28,8 +28,10 @@ class Mode:
         return self.point + scale * noise @ np.linalg.cholesky(self.covariance).T
 
 
-def find_modes(potential: Potential, prior: np.ndarray, journal: Journal, name: str) -> list[Mode]:
-    """The modes that hold a fair share of the mass, largest first; none if no start is finite.
+def find_modes(
+    potential: Potential, prior: np.ndarray, journal: Journal, name: str
+) -> tuple[list[Mode], np.ndarray]:
+    """The modes that hold a fair share of the mass, largest first, and every point looked at.
 
     `prior` holds draws from the prior. The search starts from the best two, then from those
     farthest from any start so far, and measures each coordinate in units of the prior's spread.
@@ -55,7 +57,8 @@ def find_modes(potential: Potential, prior: np.ndarray, journal: Journal, name: 
         if all(_valley_between(potential, point, energy, mode) for mode in modes):
             modes.append(Mode(point, energy, _covariance(potential, point, unit)))
     modes.sort(key=lambda mode: -mode.log_mass)
-    return [mode for mode in modes if mode.log_mass > modes[0].log_mass - 5]
+    visited = np.vstack([*(piece["point"] for piece in found), candidates])
+    return [mode for mode in modes if mode.log_mass > modes[0].log_mass - 5], visited
 
 
 def _climb(potential: Potential, start: np.ndarray, unit: np.ndarray) -> Piece:
