@@ -36,6 +36,7 @@ _HOMES = {
     ),
     ".control.levers": ("Lever",),
     ".control.optimize": ("optimize",),
+    ".control.policy": ("Policy",),
     ".core.errors": ("DiffmixError", "DiffmixWarning", "SolveError"),
     ".files.study": ("load_model", "load_study"),
     ".fitting.calibrate": ("calibrate",),

@@ -19,6 +19,7 @@ from .analysis.thresholds import type_reproduction_number as type_reproduction_n
 from .analysis.thresholds import with_r0 as with_r0
 from .control.levers import Lever as Lever
 from .control.optimize import optimize as optimize
+from .control.policy import Policy as Policy
 from .core.errors import DiffmixError as DiffmixError
 from .core.errors import DiffmixWarning as DiffmixWarning
 from .core.errors import SolveError as SolveError

@@ -177,10 +177,12 @@ def _assemble(
     groups["log_likelihood"] = groups["log_likelihood"].assign_coords(rows)
     spaced = found["free"][np.linspace(0, len(found["free"]) - 1, 6).astype(int)]
     facts = dataclasses.asdict(settings) | {"draws_per_chain": settings.draws} | sampled.facts
+    entries = _entries(density, found["variables"])
+    derived = {path: place for path, place in entries.items() if path not in density._entries}
     record = record | {
         "facts": facts | {"versions": versions()},
         "assigned": density._assigned,
-        "entries": _entries(density, found["variables"]),
-        "identification": examine(density, spaced, prior["free"]).to_dict(),
+        "entries": entries,
+        "identification": examine(density, spaced, prior["free"], derived).to_dict(),
     }
     return Posterior(xarray.DataTree.from_dict(groups), record, problem.model)

@@ -72,7 +72,7 @@ class Identification:
     def headline(self) -> str:
         if self.rank == self.parameters:
             weak = (self.table["status"] == WEAK).sum()
-            caveat = f" in principle, but add little to the priors of {weak}" if weak else ""
+            caveat = f" in principle, but {weak} only weakly" if weak else ""
             return f"The data can determine all {self.parameters} parameter(s){caveat}."
         return (
             f"The data can determine only {self.rank} combination(s) of the {self.parameters} "
@@ -115,7 +115,7 @@ def identify(
     free, _ = programs.draw_prior(
         density, count, np.random.default_rng(whole("seed", seed, 0, 2**63))
     )
-    return examine(density, free[:draws], free)
+    return examine(density, free[:draws], free, {})
 
 
 def _counted(density: Density) -> np.ndarray:
@@ -128,12 +128,17 @@ def _counted(density: Density) -> np.ndarray:
     return np.repeat(flags, [unknown.size for unknown in density._unknowns])
 
 
-def examine(density: Density, points: np.ndarray, prior: np.ndarray) -> Identification:
-    """The identification at some `points`. Both they and the `prior` draws are free values."""
+def examine(
+    density: Density, points: np.ndarray, prior: np.ndarray, derived: Mapping[str, tuple[str, int]]
+) -> Identification:
+    """The identification at some `points`. Both they and the `prior` draws are free values.
+
+    `derived` names more quantities to judge, each by its variable and its position there.
+    """
     counted = _counted(density)
     paths = [entry for entry, kept in zip(density._entries, counted, strict=True) if kept]
     program = Program(programs.sensitivities, density)
-    pairs = [(np.asarray(program(point))[:, counted], point[counted]) for point in points]
+    pairs = [(np.asarray(program(point)[0])[:, counted], point[counted]) for point in points]
     pairs = [(slopes, point) for slopes, point in pairs if np.isfinite(slopes).all()]
     if not pairs:
         raise SolveError("the model could not be solved at any draw from the priors.")
@@ -180,6 +185,13 @@ def examine(density: Density, points: np.ndarray, prior: np.ndarray) -> Identifi
     for status, words in _FINDINGS.items():
         if chosen := [short[i] for i, path in enumerate(paths) if rows[path][0] == status]:
             findings.append(f"{words}: {listing(chosen, 40)}")
+    whole_point = next(x for x in points if np.array_equal(x[counted], pairs[best[0]][1]))
+    variables, seen = program(whole_point)[1], spaces[best[0]][0] * spread
+    for path, (name, position) in derived.items():
+        # It is determined if it does not move in any direction that the data cannot see.
+        slope = np.reshape(variables[name], (-1, counted.size))[position, counted] * spread
+        hidden = np.linalg.norm(slope - seen.T @ (seen @ slope)) > 1e-5 * np.linalg.norm(slope)
+        rows[path] = [COMBINED if hidden else ALONE, np.nan, np.nan, np.nan]
     table = pd.DataFrame([[name, *row] for name, row in rows.items()], columns=_COLUMNS)
     return Identification(len(paths), rank, findings, table.set_index("path"))
 
@@ -187,7 +199,7 @@ def examine(density: Density, points: np.ndarray, prior: np.ndarray) -> Identifi
 def on_ridges(density: Density, prior: np.ndarray) -> np.ndarray:
     """Which free numbers the data see only together with others, judged at a few prior draws."""
     program, spread = Program(programs.sensitivities, density), np.std(prior, axis=0)
-    slopes = [np.asarray(program(point)) for point in prior[:8]]
+    slopes = [np.asarray(program(point)[0]) for point in prior[:8]]
     spaces = [_row_space(s, spread)[0] * spread for s in slopes if np.isfinite(s).all()]
     seen = np.sum(max(spaces, key=len, default=0 * prior[:1]) ** 2, axis=0)
     return (seen > 1e-6) & (seen < 1 - 1e-6)

@@ -106,20 +106,21 @@ def references(density: Density, points: Array) -> dict[str, Any]:
     return jax.lax.map(lambda u: _prediction(density, density._at(u)[0]), points)
 
 
-def sensitivities(density: Density, free: Array) -> Array:
-    """d mean / d free value for every observed row, in units of that row's noise."""
+def sensitivities(density: Density, free: Array) -> tuple[Array, dict[str, Array]]:
+    """d mean / d free value for each observed row, in units of its noise; and d variable / d free."""
 
-    def means(free: Array) -> tuple[Array, Array]:
+    def means(free: Array) -> tuple[Any, Array]:
         case = density._case(lambda unknown, _: density._part(free, unknown))
         expected = density._expected(case)
         weights = [
             x._rows.observed / jnp.sqrt(noise.variance(x._noise, expected[k], x.spread()))
             for k, x in case.data.items()
         ]
-        return jnp.concatenate([expected[k] for k in case.data]), jnp.concatenate(weights)
+        rows = jnp.concatenate([expected[k] for k in case.data])
+        return (rows, density._variables(case)), jnp.concatenate(weights)
 
-    slopes, weights = jax.jacfwd(means, has_aux=True)(free)
-    return slopes * weights[:, None]
+    (slopes, variables), weights = jax.jacfwd(means, has_aux=True)(free)
+    return slopes * weights[:, None], variables
 
 
 def replicate(density: Density, predicted: Any, rng: np.random.Generator) -> dict[str, np.ndarray]:

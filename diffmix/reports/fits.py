@@ -117,6 +117,7 @@ def _mixing(posterior: Posterior) -> Any:
 def details(posterior: Posterior, truth: Model | None, label: str = "") -> list[Section]:
     true = {} if truth is None else _true_values(posterior, truth)
     summary, facts = posterior.summary().drop(columns=["median", "ess_tail"]), posterior.diagnostics
+    summary.insert(0, "status", summary.pop("status"))
     if true:
         summary.insert(0, "truth", summary.index.map(true).astype(float))
     low, middle, high = np.quantile(posterior[R0], [0.05, 0.5, 0.95])

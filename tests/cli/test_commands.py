@@ -196,6 +196,11 @@ def test_both_demo_fits_converge_and_the_surveys_recover_the_truth(run, tmp_path
     )
     assert alone.converged and surveyed.converged
     assert (alone.identification.rank, surveyed.identification.rank) == (5, 9)
+    status = alone.summary()["status"]
+    assert (status["mixing.acceptance[general,core]"], status["r0"]) == (
+        "only in combination",
+        "determined",
+    )
     for path in ("mixing.preference", "disease.transmission"):
         draws = surveyed[path]
         assert (
