@@ -76,9 +76,14 @@ def as_parameter(value: Any) -> Any:
     return Pending(value)
 
 
-def parameter(domain: Domain, **options: Any) -> Any:
-    """Declare a module's field as a number or an array of numbers."""
-    return eqx.field(converter=as_parameter, metadata={"domain": domain}, **options)
+def _required(value: Any) -> Any:
+    return Pending(None) if value is None else as_parameter(value)
+
+
+def parameter(domain: Domain, *, optional: bool = False, **options: Any) -> Any:
+    """Declare a module's field as a number or an array of numbers, or if optional as None too."""
+    converter = as_parameter if optional or options.get("default", 0) is None else _required
+    return eqx.field(converter=converter, metadata={"domain": domain}, **options)
 
 
 class Record(eqx.Module):
@@ -126,7 +131,7 @@ class Record(eqx.Module):
 def parameters(domain: Domain, *, inline: bool = False, **options: Any) -> Any:
     """Declare a field as named parameters. Inline ones are addressed as the module's own."""
     return eqx.field(
-        converter=lambda entries: Record(entries, as_parameter),
+        converter=lambda entries: Record(entries, _required),
         metadata={"domain": domain, "inline": inline},
         **options,
     )

@@ -66,6 +66,8 @@ def _moments(observation: Observation, model: Model, calendar: Calendar) -> np.n
         raise _error(observation, early, message)
     if observation.kind != "incidence":
         return np.round(times[0], 9)
+    if not np.any(np.asarray(observation.settings.get("delay", 1), object)):
+        raise DiffmixError("delay needs a weight above 0 for some lag.")
     lags = np.arange(np.size(observation.settings.get("delay", 1)))
     times = times[:, None, :] - lags[None, :, None]
     if model._starts_endemic and times.min() < calendar.origin - 1e-9:

@@ -44,7 +44,7 @@ class Rows(eqx.Module):
 class Likelihood(eqx.Module):
     _rows: Rows
     _noise: str = eqx.field(static=True)
-    dispersion: Numbers = parameter(positive())
+    dispersion: Numbers = parameter(positive(), optional=True)
 
     @abc.abstractmethod
     def _mean(self, solution: Solution) -> Array: ...
@@ -86,7 +86,9 @@ _REPORTING = share("a reporting fraction")
 
 class FlowCounts(Likelihood):
     reporting: Numbers = parameter(_REPORTING)
-    delay: Numbers = parameter(Domain(("lag",), "a delay's weight cannot be negative"))
+    delay: Numbers = parameter(
+        Domain(("lag",), "a delay's weight cannot be negative"), optional=True
+    )
     _flow: str = eqx.field(static=True)
     _pieces: (
         AnyArray  # (3, piece): a row, one of the solver's intervals that it covers, and the lag

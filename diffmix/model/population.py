@@ -69,7 +69,7 @@ class Population(eqx.Module):
 
     size: Numbers = parameter(_SIZE)
     mortality: Numbers = parameter(rate())
-    recruitment: Numbers = parameter(rate())
+    recruitment: Numbers = parameter(rate(), optional=True)
     traits: Record = parameters(real(GROUP))
     moves: Record
     _labels: Labels = eqx.field(static=True)

@@ -21,6 +21,8 @@ def heat_map(results: xarray.Dataset, *outputs: str) -> Any:
     By default it shows each output that has one number for a scenario, or one for each group,
     which are summed. Choose from a larger grid first, with `results.sel(...)`.
     """
+    if not isinstance(results, xarray.Dataset) or "status" not in results:
+        raise DiffmixError("heat_map takes the result of sweep.")
     axes = results["status"].dims
     if len(axes) != 2:
         raise DiffmixError(

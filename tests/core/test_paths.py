@@ -95,6 +95,8 @@ def test_impossible_populations_are_refused_before_memory_is_taken():
         dm.Population(strata={name: range(1000) for name in "abcd"}, size=1)
     with pytest.raises(dm.DiffmixError, match='puts 201 people in "core"'):
         two_groups(initial={"I": [0, 201]})
+    with pytest.raises(dm.DiffmixError, match="disease.transmission: 'None' is not a number"):
+        two_groups(disease=dm.SIR(None, 1))
     with pytest.raises(dm.DiffmixError, match="twice"):
         dm.Population(["a", "A"], 1)
 
