@@ -165,8 +165,8 @@ def test_a_saved_posterior_opens_whole_here_and_in_arviz(school, tmp_path):
     assert_array_equal(theirs.posterior["r0"], school["r0"])
     assert_allclose(
         dm.compare({"school": loaded})["elpd"],
-        arviz.loo(theirs, pointwise=True).__getattribute__(
-            "elpd" if arviz.__version__ >= "1" else "elpd_loo"
+        getattr(
+            arviz.loo(theirs, pointwise=True), "elpd" if arviz.__version__ >= "1" else "elpd_loo"
         ),
         atol=0.05,
     )

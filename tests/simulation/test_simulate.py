@@ -54,8 +54,9 @@ def test_both_modes_of_differentiation_match_finite_differences():
         "mixing.response.strength",
     ]
     for path in [*paths, "population.size[core]", "population.mortality", "initial.I[general]"]:
+        step = 1e-5 * max(1, float(model.get(path)))  # A smaller one would drown in rounding.
         assert_allclose(
-            [reverse.get(path), forward.get(path)], slope(outcome, model, path), rtol=1e-6
+            [reverse.get(path), forward.get(path)], slope(outcome, model, path, step), rtol=1e-6
         )
 
 
