@@ -32,7 +32,7 @@ CASE = selective_sir(2) | {
 START = np.array([[450.0, 200], [50, 350], [0, 0], [0, 0]])
 MODEL = as_model(CASE, {"S": START[0], "I": START[1]})
 PATHS = [f"disease.transmission[g{i},g{j}]" for i in range(2) for j in range(2)]
-TOLERANCES = [m * 10.0**e for e in range(-4, -9, -1) for m in (5, 3, 2, 1)]
+TOLERANCES = [m * 10.0**e for e in range(-5, -9, -1) for m in (5, 2, 1)]
 Solver = Callable[[np.ndarray, Any], np.ndarray]
 
 
