@@ -4,6 +4,7 @@ Draws are saved as (chain, draw, parameter): β, the dispersion, and on the ridg
 and the strength.
 """
 
+import os
 import sys
 from pathlib import Path
 from typing import Any
@@ -93,6 +94,7 @@ if __name__ == "__main__":
     tool, source, target = sys.argv[1:4]
     size = int(sys.argv[4]), int(sys.argv[5])
     given = dict(np.load(source))
+    os.chdir(Path(target).parent)  # Stan leaves its build in the working folder.
     if tool.startswith("numpyro"):
         parts, steps = by_numpyro(given, *size, dense=tool.endswith("dense"))
     else:
