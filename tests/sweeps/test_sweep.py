@@ -167,7 +167,7 @@ def spy(*args):
     return found
 workers.run_chunks = spy
 model = dm.Model(dm.Population(["a"], 1), dm.SIR(0.5, 0.25), dm.ProportionateMixing(1))
-found = dm.sweep(model, dm.Sobol({"disease.transmission": (0, 1)}, 400_000), out=sys.argv[1], progress=False)
+found = dm.sweep(model, dm.Sobol({"disease.transmission": (0, 1)}, 1_000_000), out=sys.argv[1], progress=False)
 print(len(used))
 """
 
@@ -182,7 +182,7 @@ def test_a_sweep_over_several_devices_survives_a_kill(tmp_path):
     assert subprocess.run(command, capture_output=True, text=True).stdout.split() == ["3"]
     found = dm.load_sweep(tmp_path)
     assert_allclose(found["r0"], 4 * found[BETA])
-    assert np.unique(found[BETA]).size == 400_000
+    assert np.unique(found[BETA]).size == 1_000_000
 
 
 def test_a_dask_cluster_gives_the_same_though_a_worker_is_killed(monkeypatch):
