@@ -7,6 +7,7 @@ use, so that the command starts fast.
 import importlib as _importlib
 import typing as _typing
 
+from .core.settings import collector_paused as _collector_paused
 from .core.settings import configure as _configure
 
 __version__ = "0.1.0"
@@ -92,7 +93,9 @@ __all__ = sorted(_HOME_OF)
 def __getattr__(name: str) -> _typing.Any:
     if name not in _HOME_OF:
         raise AttributeError(f"module 'diffmix' has no attribute {name!r}")
-    globals()[name] = value = getattr(_importlib.import_module(_HOME_OF[name], __name__), name)
+    with _collector_paused():
+        home = _importlib.import_module(_HOME_OF[name], __name__)
+    globals()[name] = value = getattr(home, name)
     return value
 
 

@@ -5,7 +5,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jax import Array
 
 from .density import Density
@@ -18,6 +17,8 @@ _STEPS, _PARTICLES = 1500, 4
 
 def variational(density: Density, center: Array, root: Array, seed: Array) -> tuple[Array, Array]:
     """The full-rank normal closest to the posterior, sought from the Laplace approximation."""
+    import optax
+
     evaluate, size = Program(potential, density), len(center)
     optimizer = optax.chain(
         optax.clip_by_global_norm(10.0), optax.adam(optax.cosine_decay_schedule(0.03, _STEPS))

@@ -23,9 +23,10 @@ from ..simulation.run import SOLVED
 from ..simulation.simulate import Accuracy, solve
 from ..tables.calendar import Calendar
 from .alignment import align, settled_calendar
+from .coordinates import Block, unbent
 from .likelihoods import Solution
 from .observations import Observation, as_observations, with_designs
-from .priors import drawn_by_numpy
+from .priors import bounds, drawn_by_numpy
 from .unknowns import ACCEPTANCE, R0, Tree, Unknown, assign, bind_priors
 
 
@@ -54,7 +55,7 @@ class Density(eqx.Module):
     _unknowns: tuple[Unknown, ...]
     _times: AnyArray
     _substeps: AnyArray
-    _knees: AnyArray
+    _bend: AnyArray
     _accuracy: Accuracy | None = eqx.field(static=True)  # None for even steps
 
     def __call__(self, values: Mapping[str, Any]) -> Array:
@@ -103,9 +104,19 @@ class Density(eqx.Module):
         return case.with_tree(target.set(tree, target.get(tree) * (loose[R0] / r0(case.model))))
 
     def _part(self, vector: Array, unknown: Unknown) -> Array:
+        return vector[..., self._where(unknown)].reshape(vector.shape[:-1] + unknown.shape)
+
+    def _where(self, unknown: Unknown) -> slice:
         before = self._unknowns[: [u.name for u in self._unknowns].index(unknown.name)]
         start = sum(u.size for u in before)
-        return vector[start : start + unknown.size].reshape(unknown.shape)
+        return slice(start, start + unknown.size)
+
+    @property
+    def _blocks(self) -> list[Block]:
+        """The coordinates that can bend: those of bounded priors that depend on no others."""
+        fixed = [u for u in self._unknowns if u.fixed is not None]
+        ends = [sum(x is not None for x in bounds(u.fixed.distribution())) for u in fixed]
+        return [Block(self._where(u), n == 2) for u, n in zip(fixed, ends, strict=True) if n]
 
     def _at(self, u: Array) -> tuple[Case, list[Array], Array]:
         """From unbounded coordinates: the case, the prior's terms there, and the free values."""
@@ -113,7 +124,7 @@ class Density(eqx.Module):
 
         def choose(unknown: Unknown, prior: Any) -> Array:
             value, slope = unknown.constrain(
-                self._part(u, unknown), prior, self._part(self._knees, unknown)
+                self._part(u, unknown), prior, self._part(self._bend, unknown)
             )
             terms.append(jnp.sum(prior.log_prob(value)) + jnp.sum(slope))
             values.append(value.reshape(-1))
@@ -131,8 +142,8 @@ class Density(eqx.Module):
             key = jax.random.fold_in(jax.random.key(seed), len(values))
             drawn = ahead[unknown.name]
             values[unknown.name] = prior_of_all.sample(key) if drawn is None else drawn
-            knee = self._part(self._knees, unknown)
-            coordinates.append(unknown.unconstrain(values[unknown.name], prior, knee).reshape(-1))
+            bend = self._part(self._bend, unknown)
+            coordinates.append(unknown.unconstrain(values[unknown.name], prior, bend).reshape(-1))
             return values[unknown.name]
 
         assign(self._unknowns, self._given.tree(), self._given.model._labels, choose)
@@ -220,8 +231,8 @@ class Problem(NamedTuple):
             )
         if self.priors and not any(unknown.size for unknown in unknowns):
             raise DiffmixError("the priors only tie parameters together; none is a distribution.")
-        knees = np.ones(sum(unknown.size for unknown in unknowns))
-        density = Density(given, unknowns, times, np.asarray(4), knees, accuracy)
+        bend = unbent(sum(unknown.size for unknown in unknowns))
+        density = Density(given, unknowns, times, np.asarray(4), bend, accuracy)
         return jax.tree.map(lambda x: jax.device_put(x) if eqx.is_array(x) else x, density)
 
 

@@ -6,21 +6,18 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any
 
-import jax
 import numpy as np
 
-from ..core.errors import DiffmixError, SolveError, finite, one_of, whole
-from ..core.parameters import with_fields
+from ..core.errors import DiffmixError, SolveError, as_seed, finite, one_of, whole
 from ..core.settings import cores
 from ..simulation.grid import MAX_SUBSTEPS
 from ..simulation.simulate import Accuracy
 from . import approximations, noise, nuts, programs
 from .density import Density, Problem
-from .identify import on_ridges
+from .diagnostics import array_stats
 from .journal import Journal
 from .modes import Mode, Potential, find_modes
-from .programs import BATCH, Program, with_substeps
-from .unknowns import RIDGE_KNEE
+from .programs import BATCH, Program, with_bend, with_substeps
 
 # How far the cheap integrator may move the posterior, in its standard deviations, and any one
 # expected count, in standard deviations of its noise.
@@ -40,7 +37,7 @@ class Settings:
     def __post_init__(self) -> None:
         one_of("method", self.method, ["nuts", "laplace", "variational"])
         one_of("solver", self.solver, ["auto", "tsit5", "dopri8", "stiff"])
-        whole("seed", self.seed, 0, 2**63 - 1)
+        as_seed(self.seed)
         whole("chains", self.chains, 1, 256)
         whole("draws", self.draws, 10, 10**7 // self.chains)
         whole("warmup", self.warmup, 20, 10**6)
@@ -124,17 +121,14 @@ def _attempt(
         jobs: list[Any] = [
             (programs.potential, density, (np.zeros(size),)),
             (programs.prior_points, density, (density._chance(BATCH, rng),)),
-            (programs.sensitivities, density, (np.zeros(size),)),
             (programs.references, reference, (np.zeros((BATCH, size)),)),
             (programs.predictions, density, (np.zeros((BATCH, size)),)),
         ]
         if settings.method == "nuts":
             jobs[0] = (nuts.transitions, density, nuts.example_arguments(size))
         ready = [Program(f, d).prepare(pool, *args) for f, d, args in jobs if d is not None]
-        for job in ready[:3]:
+        for job in ready[:2]:
             job.result()
-        ridges = on_ridges(density, programs.draw_prior(density, BATCH, rng)[0])
-        density = with_fields(density, _knees=jax.device_put(np.where(ridges, RIDGE_KNEE, 1.0)))
         _, prior = programs.draw_prior(density, 1000, rng)
         search = _on_host(with_substeps(density, max(4, least)), settings)
         modes, visited = find_modes(search, prior, journal, name)
@@ -148,6 +142,9 @@ def _attempt(
             density = with_substeps(
                 density, _enough_substeps(density, settings, modes[0], least, rng)
             )
+        # What the summary will need is made ready beside the sampling.
+        pool.submit(Program(programs.sensitivities, density).compile, np.zeros(size))
+        pool.submit(array_stats)
         energy = _on_host(density, settings)
         facts: dict[str, Any] = {"modes": len(modes), "draws": settings.chains * settings.draws}
         if settings.method == "nuts":
@@ -155,8 +152,8 @@ def _attempt(
                 nuts.new_chain(*_start(energy, modes[i % len(modes)], rng), [settings.seed, i])
                 for i in range(settings.chains)
             ]
-            points, stats = nuts.sample(
-                Program(nuts.transitions, density),
+            density, points, stats = nuts.sample(
+                density,
                 chains,
                 modes[0].covariance,
                 warmup=settings.warmup,
@@ -179,6 +176,7 @@ def _attempt(
             shape = (settings.chains, settings.draws)
             points, stats, check = approximations.resampled(normal, energy, shape, rng)
             facts |= check | {"divergences": 0}
+    _, prior = programs.draw_prior(density, 1000, rng)  # Again, in the coordinates chosen.
     return Draws(density, prior, points, stats, facts)
 
 
@@ -208,7 +206,7 @@ def _enough_substeps(
 
 def _both(density: Density, reference: Density, points: np.ndarray) -> tuple[Any, Any]:
     """Predictions by even steps and by diffrax, each with its total log likelihood."""
-    reference = with_fields(reference, _knees=density._knees)
+    reference = with_bend(reference, density._bend)
     found = (
         Program(programs.predictions, density).over(points),
         Program(programs.references, reference).over(points),

@@ -17,13 +17,15 @@ import numpy as np
 from jax import Array
 from numpyro.infer import hmc_util
 
+from .coordinates import best_bend, rebent
 from .density import Density
 from .journal import Journal, Piece
-from .programs import Program, potential
+from .leapfrog import DIVERGENCE, Trail, splitting
+from .programs import Program, potential, with_bend
 
 _CHUNK = 100
 STATS = ("lp", "energy", "acceptance_rate", "step_size", "n_steps", "diverging", "failed_solve")
-# The shares of the warm-up after which the mass matrix is estimated anew.
+# The shares of the warm-up after which the coordinates and the mass matrix are chosen anew.
 _WINDOWS = (0.1, 0.3, 0.7)
 
 
@@ -34,35 +36,35 @@ def transitions(
 
     Each row returned holds a point, its gradient and the `STATS`.
     """
-    evaluate, kinetic = Program(potential, density), hmc_util.euclidean_kinetic_energy
+    leapfrog = splitting(Program(potential, density), covariance)
+    kinetic = hmc_util.euclidean_kinetic_energy
     _, adapt = hmc_util.dual_averaging()
-
-    def leapfrog(step: Array, _: Any, state: Any) -> Any:
-        z, r, _, gradient = state
-        r = r - step / 2 * gradient
-        z = z + step * (covariance @ r)
-        energy, gradient = evaluate(z)
-        return hmc_util.IntegratorState(z, r - step / 2 * gradient, energy, gradient)
 
     def draw(i: Array, carry: Any) -> Any:
         chain, rows = carry
         key, kick, grow = jax.random.split(chain["key"], 3)
         r = root @ jax.random.normal(kick, chain["point"].shape)
         step = jnp.exp(jnp.where(goal > 0, chain["tuning"][0], chain["tuning"][1]))
-        state = hmc_util.IntegratorState(chain["point"], r, chain["energy"], chain["gradient"])
+        trail = Trail(chain["energy"], chain["gradient"], jnp.asarray(0), jnp.asarray(False))
+        state = hmc_util.IntegratorState(chain["point"], r, chain["energy"], trail)
         depth = (jnp.where(step > 0, 10, 1), 10)
-        tree = hmc_util.build_tree(leapfrog, kinetic, state, covariance, step, grow, 1000, depth)
+        tree = hmc_util.build_tree(
+            leapfrog, kinetic, state, covariance, step, grow, DIVERGENCE, depth
+        )
         accepted = tree.sum_accept_probs / tree.num_proposals
         # A failed solve ends its trajectory, so its NaN gradient is left at one of the two ends.
-        failed = jnp.isnan(tree.z_left_grad[0] + tree.z_right_grad[0])
+        left, right, gradient = tree.z_left_grad, tree.z_right_grad, tree.z_proposal_grad.gradient
+        failed = jnp.isnan(left.gradient[0] + right.gradient[0])
+        diverged = tree.diverging & ~(left.one_way | right.one_way)
+        steps = left.evaluations + right.evaluations
         tuned = jnp.stack(adapt(goal - accepted, tuple(chain["tuning"])))
-        stats = (-tree.z_proposal_pe, tree.z_proposal_energy, accepted, step, tree.num_proposals)
-        row = [tree.z_proposal, tree.z_proposal_grad, jnp.array([*stats, tree.diverging, failed])]
+        stats = (-tree.z_proposal_pe, tree.z_proposal_energy, accepted, step, steps)
+        row = [tree.z_proposal, gradient, jnp.array([*stats, diverged, failed])]
         return {
             "key": key,
             "point": tree.z_proposal,
             "energy": tree.z_proposal_pe,
-            "gradient": tree.z_proposal_grad,
+            "gradient": gradient,
             "tuning": jnp.where(goal > 0, tuned, chain["tuning"]),
         }, rows.at[i].set(jnp.concatenate(row))
 
@@ -109,9 +111,8 @@ def _learn(covariance: np.ndarray, rows: np.ndarray) -> np.ndarray:
     because on a curved ridge the gradients alone would make the long direction far too short.
     """
     size, root = len(covariance), np.linalg.cholesky(covariance)
-    centered = (rows - rows.mean(axis=1, keepdims=True)).reshape(-1, rows.shape[-1])
-    points = np.linalg.solve(root, centered[:, :size].T)
-    slopes = root.T @ centered[:, size : 2 * size].T
+    centered = (rows - rows.mean(axis=1, keepdims=True)).reshape(-1, 2, size)
+    points, slopes = np.linalg.solve(root, centered[:, 0].T), root.T @ centered[:, 1].T
     spread, stiffness = (x @ x.T + (5 + size / 4) * np.eye(size) for x in (points, slopes))
 
     def raised(matrix: np.ndarray, exponent: float) -> np.ndarray:
@@ -124,8 +125,24 @@ def _learn(covariance: np.ndarray, rows: np.ndarray) -> np.ndarray:
     return (mean + mean.T) / 2
 
 
+def _straighten(
+    density: Density, chains: list[Piece], covariance: np.ndarray, rows: np.ndarray
+) -> tuple[Density, np.ndarray]:
+    """Move the chains to the coordinates that suit these draws; the covariance there."""
+    size, blocks, bend = len(covariance), density._blocks, np.asarray(density._bend)
+    before = rows[..., : 2 * size].reshape(*rows.shape[:2], 2, size)
+    better = best_bend(before, blocks, bend)
+    after, density = rebent(before, blocks, bend, better), with_bend(density, better)
+    evaluate = as_potential(Program(transitions, density), size)
+    for chain, point in zip(chains, after[:, -1, 0], strict=True):
+        energy, gradient = evaluate(point)
+        chain |= {"point": point, "energy": np.asarray(energy), "gradient": gradient}
+    old, new = (x[:, :, 0].std(axis=(0, 1)) + 1e-100 for x in (before, after))
+    return density, _learn(covariance * np.outer(new / old, new / old), after)
+
+
 def sample(
-    program: Program,
+    density: Density,
     chains: list[Piece],
     covariance: np.ndarray,
     *,
@@ -136,8 +153,8 @@ def sample(
     journal: Journal,
     name: str,
     advance: Callable[[int], None],
-) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-    """Points (chain, draw, coordinate) and their statistics."""
+) -> tuple[Density, np.ndarray, dict[str, np.ndarray]]:
+    """The density in the coordinates chosen, points (chain, draw, coordinate) and statistics."""
     stop, size = threading.Event(), len(covariance)
 
     def chunk(chain: Piece, metric: tuple[Any, Any], count: int, goal: float) -> Piece:
@@ -161,6 +178,7 @@ def sample(
     with ThreadPoolExecutor(threads) as pool:
         try:
             for first, last in zip(edges, edges[1:], strict=False):
+                program = Program(transitions, density)
                 metric = (covariance, np.linalg.inv(np.linalg.cholesky(covariance)).T)
                 work = partial(run, first=first, last=last, metric=metric)
                 rows = np.array(list(pool.map(work, range(len(chains)))))
@@ -168,9 +186,8 @@ def sample(
                 if last <= warmup:  # Chains share one step size, which is steadier than each's own.
                     chains[:] = [{**chain, "tuning": _tuning(step)} for chain in chains]
                 if last < warmup and last - first > 2:
-                    covariance = _learn(covariance, rows)
+                    density, covariance = _straighten(density, chains, covariance, rows)
         finally:
             stop.set()
-    return rows[..., :size], dict(
-        zip(STATS, np.moveaxis(rows[..., 2 * size :], -1, 0), strict=True)
-    )
+    stats = dict(zip(STATS, np.moveaxis(rows[..., 2 * size :], -1, 0), strict=True))
+    return density, rows[..., :size], stats

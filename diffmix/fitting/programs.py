@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array
 
 from ..core.parameters import Record, with_fields
+from ..core.settings import collector_paused
 from . import noise
 from .density import Case, Density
 from .likelihoods import Solution
@@ -46,7 +47,12 @@ class Program:
 
     def prepare(self, pool: ThreadPoolExecutor, *args: Any) -> Future[Any]:
         """Trace here, so that programs share their traces, and compile on another core."""
-        return pool.submit(self._jitted.lower(self._arrays, *args).compile)
+        with collector_paused():
+            return pool.submit(self._jitted.lower(self._arrays, *args).compile)
+
+    def compile(self, *args: Any) -> None:
+        with collector_paused():
+            self._jitted.lower(self._arrays, *args).compile()
 
     def over(self, rows: Any) -> Any:
         """Run a program that takes a batch on any number of rows, of one array or of several."""
@@ -58,6 +64,10 @@ class Program:
 
 def with_substeps(density: Density, substeps: int) -> Density:
     return with_fields(density, _substeps=jax.device_put(np.asarray(substeps)))
+
+
+def with_bend(density: Density, bend: Any) -> Density:
+    return with_fields(density, _bend=jax.device_put(bend))
 
 
 def potential(density: Density, u: Array) -> tuple[Array, Array]:

@@ -7,7 +7,6 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
@@ -21,11 +20,9 @@ from ..core.parameters import GROUP, PAIR, Domain, Record, parameters
 from ..core.paths import Target, resolve
 from ..model.model import PEOPLE
 from . import priors as stated
+from .coordinates import from_distance, to_distance
 
 R0, ACCEPTANCE = "r0", "mixing.acceptance"
-# A bounded parameter is sigmoid(k u)^(1/k) of its range. With a knee k of 1 that is the logit; with
-# this one it is nearly exp(u) until close to the top, in which the ridge of a product is straight.
-RIDGE_KNEE = 4.0
 _EVERY = {GROUP: "[*]", PAIR: "[*,*]"}
 
 
@@ -73,7 +70,7 @@ class Unknown(eqx.Module):
             walk, dist.transforms.ExpTransform(), validate_args=False
         )
 
-    def constrain(self, u: Array, prior: Any, knee: Array) -> tuple[Array, Array]:
+    def constrain(self, u: Array, prior: Any, bend: Any) -> tuple[Array, Array]:
         """A value from unbounded coordinates, and the log of its derivative."""
         if self._is_standardized(prior):
             base = getattr(prior, "base_dist", prior)
@@ -82,15 +79,13 @@ class Unknown(eqx.Module):
             x, slope = base.loc + scale * (jnp.cumsum(u) if walks else u), jnp.log(scale) + 0 * u
             return (x, slope) if base is prior else (jnp.exp(x), slope + x)
         low, high = stated.bounds(prior)
-        if low is not None and high is not None:
-            log_share = jax.nn.log_sigmoid(knee * u) / knee
-            slope = jnp.log(high - low) + log_share + jax.nn.log_sigmoid(-knee * u)
-            return low + (high - low) * jnp.exp(log_share), slope
         if low is None and high is None:
             return u, 0 * u
-        return (low + jnp.exp(u) if high is None else high - jnp.exp(u)), u
+        edge, span, capped = _extent(low, high)
+        distance, slope = to_distance(u, bend, capped, jnp)
+        return edge + span * distance, slope + jnp.log(abs(span))
 
-    def unconstrain(self, x: Array, prior: Any, knee: Array) -> Array:
+    def unconstrain(self, x: Array, prior: Any, bend: Any) -> Array:
         if self._is_standardized(prior):
             base = getattr(prior, "base_dist", prior)
             x = (x if base is prior else jnp.log(x)) - base.loc
@@ -98,16 +93,21 @@ class Unknown(eqx.Module):
                 return jnp.diff(x, prepend=0) / base.scale_tril[0, 0]
             return x / base.scale
         low, high = stated.bounds(prior)
-        if low is not None and high is not None:
-            log_share = jnp.log(jnp.clip((x - low) / (high - low), 1e-300, 1 - 1e-15))
-            return log_share - jnp.log(-jnp.expm1(knee * log_share)) / knee
         if low is None and high is None:
             return x
-        return jnp.log(jnp.maximum(x - low if high is None else high - x, 1e-300))
+        edge, span, capped = _extent(low, high)
+        return from_distance((x - edge) / span, bend, capped, jnp)
 
     def _is_standardized(self, prior: Any) -> bool:
         """Hierarchical normals are sampled as standard ones, which removes their funnel."""
         return self.fixed is None and self.formula.function in ("Normal", "LogNormal", "RandomWalk")
+
+
+def _extent(low: Any, high: Any) -> tuple[Any, Any, bool]:
+    """The bound that distances start from, their unit, and whether there is another bound."""
+    if low is None or high is None:
+        return (low, 1.0, False) if high is None else (high, -1.0, False)
+    return low, high - low, True
 
 
 def assign(

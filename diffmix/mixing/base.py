@@ -53,8 +53,12 @@ class AbstractMixing(eqx.Module):
 
 
 def apply_dense(rule: Any, census: Census, people: Array, weight: Any = 1.0) -> Array:
-    """(weight * M) @ people, by way of the whole matrix."""
+    """(weight * M) @ people, by way of a whole matrix."""
     census._labels.require_dense(f"{type(rule).__name__} with this transmission")
+    # A subclass may have another pair rate, so only the class's own factors count.
+    if "_factors" in vars(type(rule)):
+        left, middle, right = rule._factors(census)
+        return left * matvec(census.by_pair(weight * middle), right * people)
     return matvec(weight * rule.pair_rate(census), people)
 
 

@@ -59,6 +59,17 @@ class SelectiveMixing(AbstractMixing):
         a = self.current_preference(census)
         return _encounters(self.contacts, census) * (a * a.T)
 
+    def _factors(self, census: Census) -> tuple[Array, Array, Array]:
+        """M[i, j] as left[i] middle[i, j] right[j], with the middle constant in time if it can be."""
+        c, middle = census.by_group(self.contacts), self.acceptance
+        total = jnp.sum(c * census.living)
+        if self.response is not None:
+            factor = jnp.atleast_2d(self.response(census.prevalence))
+            c, middle = (
+                (c * factor[0], middle) if len(factor) == 1 else (c, middle * factor * factor.T)
+            )
+        return c, middle, ratio(c, total)
+
 
 class RestrictedMixing(AbstractMixing):
     """Selective mixing in which people accept only their own group.

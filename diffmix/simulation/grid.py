@@ -86,12 +86,11 @@ def _steps(segments: Segments, which: Array, begin: Array, end: Array, live: Arr
 
 def _march(system: System, stepper: Stepper, y: Array, steps: Steps, count: Array) -> Any:
     """The last state and the state after each step. Steps past `count` cost next to nothing."""
+    field = jax.jit(lambda *args: system.field(*args))  # Traced once for all stages.
 
     def take(y: Array, step: Steps) -> Array:
         y = jnp.where(step.first, system.restart(y, step.at.fires), y)
-        return stepper(
-            lambda time, y: system.field(y, time, step.at.phases), step.at.start, step.at.length, y
-        )
+        return stepper(lambda t, y: field(y, t, step.at.phases), step.at.start, step.at.length, y)
 
     def one(y: Array, step: Steps) -> tuple[Array, Array]:
         y = jax.lax.cond(step.number < count, take, lambda y, _: y, y, step)

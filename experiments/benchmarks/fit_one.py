@@ -1,4 +1,4 @@
-"""One fit by one tool, in a process of its own: fit_one TOOL CASE.npz DRAWS.npz CHAINS DRAWS.
+"""One fit by one tool, in a process of its own: fit_one TOOL CASE.npz DRAWS.npz CHAINS DRAWS SEED.
 
 Draws are saved as (chain, draw, parameter): β, the dispersion, and on the ridge the preferences
 and the strength.
@@ -14,7 +14,7 @@ import numpy as np
 from .cases import Case, as_model, field, start
 
 
-def by_diffmix(case: Case, chains: int, draws: int) -> tuple[list[Any], float]:
+def by_diffmix(case: Case, chains: int, draws: int, seed: int) -> tuple[list[Any], float]:
     import pandas as pd
 
     import diffmix as dm
@@ -28,12 +28,14 @@ def by_diffmix(case: Case, chains: int, draws: int) -> tuple[list[Any], float]:
         }
     table = pd.DataFrame(case["counts"], columns=model.groups).rename_axis("time")
     posterior = dm.fit(
-        model, priors, [dm.Incidence(table)], chains=chains, draws=draws, progress=False
+        model, priors, [dm.Incidence(table)], chains=chains, draws=draws, seed=seed, progress=False
     )
     return [posterior[path].to_numpy() for path in priors], posterior.diagnostics["steps_per_draw"]
 
 
-def by_numpyro(case: Case, chains: int, draws: int, dense: bool) -> tuple[list[Any], float]:
+def by_numpyro(
+    case: Case, chains: int, draws: int, seed: int, dense: bool
+) -> tuple[list[Any], float]:
     import jax
 
     jax.config.update("jax_enable_x64", True)
@@ -68,20 +70,20 @@ def by_numpyro(case: Case, chains: int, draws: int, dense: bool) -> tuple[list[A
     # Parallel chains crash over diffrax, so they run in sequence.
     options = {"num_chains": chains, "chain_method": "sequential", "progress_bar": False}
     mcmc = numpyro.infer.MCMC(kernel, num_warmup=draws, num_samples=draws, **options)
-    mcmc.run(jax.random.key(0), extra_fields=["num_steps"])
+    mcmc.run(jax.random.key(seed), extra_fields=["num_steps"])
     found = mcmc.get_samples(group_by_chain=True)
     names = [name for name in ("beta", "dispersion", "preference", "strength") if name in found]
     return [found[name] for name in names], float(mcmc.get_extra_fields()["num_steps"].mean())
 
 
-def by_stan(case: Case, chains: int, draws: int) -> tuple[list[Any], float]:
+def by_stan(case: Case, chains: int, draws: int, seed: int) -> tuple[list[Any], float]:
     import stan
 
     data = {name: np.asarray(value).tolist() for name, value in case.items()}
     data |= {"n": len(case["size"]), "weeks": len(case["counts"]), "ridge": int("responds" in case)}
     data["people"] = data.pop("size")
     code = Path(__file__).with_name("sir.stan").read_text()
-    fit = stan.build(code, data=data, random_seed=1).sample(
+    fit = stan.build(code, data=data, random_seed=seed + 1).sample(
         num_chains=chains, num_warmup=draws, num_samples=draws
     )
     names = ["b", "dispersion"] + ["a", "k"] * data["ridge"]
@@ -92,13 +94,13 @@ def by_stan(case: Case, chains: int, draws: int) -> tuple[list[Any], float]:
 
 if __name__ == "__main__":
     tool, source, target = sys.argv[1:4]
-    size = int(sys.argv[4]), int(sys.argv[5])
+    *size, seed = map(int, sys.argv[4:7])
     given = dict(np.load(source))
     os.chdir(Path(target).parent)  # Stan leaves its build in the working folder.
     if tool.startswith("numpyro"):
-        parts, steps = by_numpyro(given, *size, dense=tool.endswith("dense"))
+        parts, steps = by_numpyro(given, *size, seed, dense=tool.endswith("dense"))
     else:
-        parts, steps = (by_stan if tool == "stan" else by_diffmix)(given, *size)
+        parts, steps = (by_stan if tool == "stan" else by_diffmix)(given, *size, seed)
     np.savez(
         target,
         draws=np.concatenate([np.reshape(x, (*size, -1)) for x in parts], axis=-1),

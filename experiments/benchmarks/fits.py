@@ -6,75 +6,117 @@ import subprocess
 import sys
 import tempfile
 import time
-from importlib.metadata import version
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 from arviz_stats.base import array_stats
 
 from .cases import by_scipy, selective_sir
 
-CASES = {"two": (2, {}), "four": (4, {}), "ridge": (2, {"strength": 3.0, "responds": True})}
-TOOLS = ("diffmix", "diffmix-warm", "numpyro-dense", "numpyro", "stan")
+
+class Plan(NamedTuple):
+    groups: int
+    more: dict[str, float]
+    numpyro_chains: int  # of 1,000 draws
+    stan_draws: int  # in each of two chains
+
+
+CASES = {
+    "two": Plan(2, {}, 4, 250),
+    "four": Plan(4, {}, 4, 100),
+    "ridge": Plan(2, {"strength": 3.0, "responds": True}, 1, 100),
+}
+PEERS = ("numpyro-dense", "numpyro")
+# Peers get the XLA setting that diffmix makes for itself.
+XLA_FLAGS = "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=10000000"
+
+
+class Fit(NamedTuple):
+    seconds: float
+    draws: np.ndarray  # (parameter, chain, draw)
+    steps: float
+
+    @property
+    def ess(self) -> float:
+        return float(array_stats.ess(self.draws).min())
+
+    @property
+    def score(self) -> float:
+        return self.ess / self.seconds
+
+    def gap(self, other: "Fit") -> float:
+        apart = self.draws.mean(axis=(1, 2)) - other.draws.mean(axis=(1, 2))
+        return np.max(np.abs(apart) / np.hypot(*(array_stats.mcse(x.draws) for x in (self, other))))
 
 
 def write_case(name: str, path: Path) -> None:
-    case, rng = selective_sir(CASES[name][0]) | CASES[name][1], np.random.default_rng(0)
+    case, rng = selective_sir(CASES[name].groups) | CASES[name].more, np.random.default_rng(0)
     mean = np.diff(by_scipy(case, np.arange(53.0))[:, 3], axis=0)
     np.savez(path, counts=rng.poisson(rng.gamma(30, mean / 30)), **case)
 
 
-def run(tool: str, folder: Path, options: Any) -> tuple[float, np.ndarray, float]:
-    """Seconds, draws (parameter, chain, draw) and steps per draw."""
-    python, size = sys.executable, (4 if tool.startswith("diffmix") else options.peer_chains, 1000)
-    if tool == "stan":
-        python, size = options.stan, (2, options.stan_draws)
-    files = [str(folder / "case.npz"), str(folder / "draws.npz")]
-    command = [python, "-m", "experiments.benchmarks.fit_one", tool, *files]
-    if tool == "stan":  # Stan's build is not held against it.
-        subprocess.run([*command, "1", "5"], check=True, capture_output=True)
-    # Peers get the XLA setting that diffmix makes for itself.
-    flag = "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=10000000"
-    environment = os.environ | {"DIFFMIX_CACHE": str(folder / "cache"), "XLA_FLAGS": flag}
+def run(
+    python: str, tool: str, case: Path, size: tuple[int, int], seed: int = 0, cache: str = "off"
+) -> Fit:
+    out = case.with_name("draws.npz")
+    command = [python, "-m", "experiments.benchmarks.fit_one", tool, case, out, *size, seed]
+    environment = os.environ | {"DIFFMIX_CACHE": cache, "XLA_FLAGS": XLA_FLAGS}
     began = time.perf_counter()
-    subprocess.run([*command, *map(str, size)], check=True, capture_output=True, env=environment)
-    taken, found = time.perf_counter() - began, np.load(files[1])
-    return taken, np.moveaxis(found["draws"], -1, 0), float(found["steps"])
+    subprocess.run(list(map(str, command)), check=True, capture_output=True, env=environment)
+    taken, found = time.perf_counter() - began, np.load(out)
+    return Fit(taken, np.moveaxis(found["draws"], -1, 0), float(found["steps"]))
+
+
+def cold_and_warm(python: str, case: Path) -> list[Fit]:
+    """These runs are short, so each is the median of three seeds by its score."""
+    pairs = []
+    for seed in range(3):
+        with tempfile.TemporaryDirectory() as cache:
+            pairs.append([run(python, "diffmix", case, (4, 1000), seed, cache) for _ in range(2)])
+    return [sorted(fits, key=lambda fit: fit.score)[1] for fits in zip(*pairs, strict=True)]
+
+
+def show(name: str, tool: str, jax: str, fit: Fit, ours: list[Fit]) -> None:
+    size = f"{fit.draws.shape[1]} × {fit.draws.shape[2]}"
+    figures = [f"{fit.seconds:.1f}", f"{fit.ess:.0f}", f"{fit.score:.3g}", f"{fit.steps:.0f}"]
+    ratios = ", ".join(f"{own.score / fit.score:.1f}×" for own in ours)
+    gap = f"{fit.gap(ours[0]):.1f}" if ours else ""
+    print("|", " | ".join([name, tool, jax, size, *figures, ratios, gap]), "|", flush=True)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--cases", nargs="+", default=list(CASES), choices=CASES)
-    parser.add_argument("--peers", nargs="*", default=TOOLS[2:], choices=TOOLS[2:])
-    parser.add_argument("--peer-chains", type=int, default=4, help="NumPyro's chains")
+    parser.add_argument("--peers", nargs="*", default=PEERS, choices=PEERS)
+    parser.add_argument("--pythons", nargs="+", default=[sys.executable], help="one for each JAX")
     parser.add_argument("--stan", help="a Python that has PyStan")
-    parser.add_argument("--stan-draws", type=int, default=250, help="in each of two chains")
     options = parser.parse_args()
-    print(
-        f"JAX {version('jax')}, {os.cpu_count()} cores. gap: the largest difference in a posterior"
-    )
-    print("mean from diffmix's, in Monte Carlo standard errors.\n")
-    print(
-        "| case | tool | draws | seconds | ESS | ESS/s | diffmix is | steps a draw | gap |\n"
-        + "|---" * 9
-        + "|"
-    )
+    print("gap: the largest difference in a mean from diffmix's, in Monte Carlo standard errors.\n")
+    print("| case | tool | JAX | draws | seconds | ESS | ESS/s | steps a draw | diffmix is | gap |")
+    print("|---" * 10 + "|")
     for name in options.cases:
         with tempfile.TemporaryDirectory() as scratch:
-            write_case(name, Path(scratch) / "case.npz")
-            ours = None
-            for tool in (t for t in (*TOOLS[:2], *options.peers) if t != "stan" or options.stan):
-                taken, draws, steps = run(tool, Path(scratch), options)
-                ess = array_stats.ess(draws).min()
-                own = (ess / taken, draws.mean(axis=(1, 2)), array_stats.mcse(draws))
-                ours = ours or own
-                gap = np.max(np.abs(own[1] - ours[1]) / np.hypot(own[2], ours[2]))
-                figures = f"{taken:.1f} | {ess:.0f} | {own[0]:.3g} | {ours[0] / own[0]:.1f}× | {steps:.0f} | {gap:.1f}"
-                print(
-                    f"| {name} | {tool} | {draws.shape[1]} × {draws.shape[2]} | {figures} |",
-                    flush=True,
-                )
+            case, plan, ours = Path(scratch) / "case.npz", CASES[name], []
+            write_case(name, case)
+            for python in options.pythons:
+                ask = [python, "-c", "import jax; print(jax.__version__)"]
+                jax = subprocess.check_output(ask, text=True).strip()
+                cold, warm = cold_and_warm(python, case)
+                show(name, "diffmix, cold", jax, cold, [])
+                show(name, "diffmix, warm", jax, warm, [])
+                for peer in options.peers:
+                    show(
+                        name,
+                        peer,
+                        jax,
+                        run(python, peer, case, (plan.numpyro_chains, 1000)),
+                        [cold],
+                    )
+                ours.append(cold)
+            if options.stan:
+                run(options.stan, "stan", case, (1, 5))  # Its build is not held against it.
+                show(name, "stan", "", run(options.stan, "stan", case, (2, plan.stan_draws)), ours)
 
 
 if __name__ == "__main__":

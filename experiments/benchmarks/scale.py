@@ -21,6 +21,13 @@ def r0_and_gradient(groups: int) -> float:
     return seconds(lambda: jax.block_until_ready(both(model)))
 
 
+def gradient_of_16_groups(times: int) -> float:
+    from .solves import diffmix
+
+    _, gradient = diffmix(selective_sir(16), np.linspace(0, 52, times + 1), 1e-6)
+    return seconds(gradient)
+
+
 def preferred_mixing(groups: int) -> float:
     x = np.linspace(1, 3, groups)
     disease = dm.SIR(0.1, 0.25, susceptibility=x, infectiousness=1 / x**0.5)
@@ -64,6 +71,7 @@ def help_text(_: int) -> float:
 
 JOBS = {
     r0_and_gradient: [1000],
+    gradient_of_16_groups: [1000, 10_000, 100_000],
     preferred_mixing: [1000, 10_000, 100_000],
     reading: [100_000, 1_000_000],
     sweeping: [1_000_000, 10_000_000],

@@ -8,7 +8,8 @@ from scipy import stats
 from support import one_group
 
 import diffmix as dm
-from diffmix.fitting import engine, nuts
+from diffmix.fitting import engine
+from diffmix.fitting.journal import Journal
 
 # Influenza in an English boarding school, BMJ 1978;1:578.
 IN_BED = np.array([3, 8, 26, 76, 225, 298, 258, 233, 189, 128, 68, 29, 14, 4])
@@ -89,20 +90,20 @@ def test_a_short_fit_says_in_words_that_it_is_bad():
 
 
 def test_an_interrupted_fit_resumes_to_the_same_draws(school, tmp_path, monkeypatch):
-    checkpoint, sample, done = tmp_path / "fit.npz", nuts.sample, []
+    checkpoint, recall, done = tmp_path / "fit.npz", Journal.recall, []
 
     def counting(limit):
-        def run(program, *args, **options):
-            def counted(chain, *rest):
-                done.append(int(rest[2]))
-                if sum(done) > limit:
-                    raise KeyboardInterrupt
-                return program(chain, *rest)
-
-            return sample(counted, *args, **options)
+        def counted(compute):
+            piece = compute()
+            done.append(len(piece.get("rows", ())))
+            if sum(done) > limit:
+                raise KeyboardInterrupt
+            return piece
 
         done.clear()
-        monkeypatch.setattr(nuts, "sample", run)
+        monkeypatch.setattr(
+            Journal, "recall", lambda j, name, f: recall(j, name, lambda: counted(f))
+        )
 
     counting(3000)
     with pytest.raises(KeyboardInterrupt):

@@ -1,0 +1,84 @@
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from arviz_stats.base import array_stats
+from numpy.testing import assert_allclose
+from scipy import special
+
+from diffmix.fitting import nuts
+from diffmix.fitting.coordinates import Block, best_bend, from_distance, rebent, to_distance, unbent
+from diffmix.fitting.programs import Program
+
+DISTANCES = np.array([1e-12, 1e-3, 0.3, 0.9, 1 - 1e-9])
+
+
+@pytest.mark.parametrize("capped", [True, False])
+@pytest.mark.parametrize("bend", [(1, 1e-30), (8, 1e-30), (1, 30.0), (1, 1e5)])
+def test_a_bend_is_one_to_one_and_knows_its_derivative(bend, capped):
+    u = from_distance(DISTANCES, bend, capped)
+    distance, slope = to_distance(u, bend, capped)
+    assert_allclose(distance, DISTANCES, rtol=1e-10)
+    exact = jax.vmap(jax.grad(lambda u: to_distance(u, bend, capped, jnp)[0]))(u)
+    assert_allclose(np.exp(slope), exact, rtol=1e-6)
+
+
+def test_the_plain_coordinates_are_the_logit_and_the_logarithm():
+    u = np.linspace(-30, 30, 7)
+    assert_allclose(to_distance(u, unbent(7), True)[0], special.expit(u), rtol=1e-12)
+    assert_allclose(to_distance(u, unbent(7), False)[0], np.exp(u), rtol=1e-12)
+
+
+@pytest.mark.parametrize("ridge", ["sum", "product"])
+def test_the_bend_chosen_straightens_the_ridge(ridge):
+    center, covariance = np.array([0.3, 0.3]), 0.004 * np.array([[1, -0.999], [-0.999, 1]])
+    if ridge == "product":
+        center, covariance = np.log(center), 20 * covariance
+    draws = np.random.default_rng(0).multivariate_normal(center, covariance, 400)
+    draws = np.exp(draws) if ridge == "product" else draws
+
+    def rows(bend):
+        def potential(u):
+            x, slope = to_distance(u, bend, True, jnp)
+            y, stretch = (jnp.log(x), jnp.log(x).sum()) if ridge == "product" else (x, 0)
+            return (
+                (y - center) @ np.linalg.inv(covariance) @ (y - center) / 2 + stretch - slope.sum()
+            )
+
+        u = from_distance(draws, bend, True)
+        return np.stack([u, jax.vmap(jax.grad(potential))(u)], axis=1)[None]
+
+    blocks, plain = [Block(slice(0, 1), True), Block(slice(1, 2), True)], unbent(2)
+    bend = best_bend(rows(plain), blocks, plain)
+    assert (bend[0] > 1).all() if ridge == "product" else (bend[1] > 1).all()
+    assert (
+        np.corrcoef(rows(bend)[0, :, 0].T)[0, 1]
+        < -0.998
+        < np.corrcoef(rows(plain)[0, :, 0].T)[0, 1]
+    )
+    assert_allclose(rebent(rows(plain), blocks, plain, bend), rows(bend), rtol=1e-5, atol=1e-6)
+
+
+class Funnel(eqx.Module):
+    """v is normal with a deviation of 2, and x with one of exp(v / 2)."""
+
+    def _at(self, u):
+        return u, []
+
+    def _total(self, u, _):
+        return -(u[0] ** 2) / 8 - u[1] ** 2 * jnp.exp(-u[0]) / 2 - u[0] / 2
+
+
+def test_steps_that_split_sample_the_neck_of_a_funnel_exactly():
+    # At a step of 0.5 plain leapfrog is unstable below v = -2.8, where 8% of the mass lies.
+    program, (chain, eye, *_) = Program(nuts.transitions, Funnel()), nuts.example_arguments(2)
+    chain, rows = chain | {"gradient": np.array([0.5, 0]), "tuning": nuts._tuning(0.5)}, []
+    for _ in range(2000):
+        chain, more = program(chain, eye, eye, np.asarray(100), np.asarray(0.0))
+        rows.append(more)
+    rows = np.concatenate(rows)
+    v, scaled = rows[:, 0], rows[:, 1] * np.exp(-rows[:, 0] / 2)
+    for values, truth in [(v, 0), (v**2, 4), (v < -4, special.ndtr(-2)), (scaled**2, 1)]:
+        assert abs(values.mean() - truth) < 4 * array_stats.mcse(values[None].astype(float))
+    assert rows[:, 4 + nuts.STATS.index("diverging")].mean() < 0.002
