@@ -95,7 +95,10 @@ class ControlProblem(eqx.Module):
         spending = jnp.stack([spent(*pair) for pair in zip(self.handles, efforts, strict=True)])
 
         def discounted(amounts: Array, times: Array) -> Array:
-            return amounts @ jnp.exp(-self.prices[1] * ((times[1:] + times[:-1]) / 2 - times[0]))
+            """Each amount is spread evenly over its interval."""
+            decay = jnp.maximum(self.prices[1] * jnp.diff(times), 1e-30)
+            at_start = jnp.exp(-self.prices[1] * (times[:-1] - times[0]))
+            return amounts @ (at_start * -jnp.expm1(-decay) / decay)
 
         def measure(what: Any, lever: str | None = None) -> Array:
             if lever is not None:

@@ -2,7 +2,8 @@ import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from support import one_group, plain_sir
+from scipy.optimize import minimize_scalar
+from support import by_scipy, one_group, plain_sir
 
 import diffmix as dm
 
@@ -104,6 +105,36 @@ def test_the_cheapest_way_to_r0_of_one_and_an_infeasible_one():
         assert not dm.optimize(one_group(), weak, minimize="cost", constraints={"r0": 0.5}).feasible
     with pytest.raises(dm.DiffmixError, match="infeasible: the lower bounds alone spend 5"):
         dm.optimize(one_group(), dm.Lever(BETA, bounds=(0.5, 1), budget=1), until=10)
+
+
+def test_a_shared_budget_goes_to_the_lever_that_lowers_the_endemic_prevalence_most():
+    # The prevalence is 1 - (1 + b) / (2 (1 - a)), so with a + b = 0.3 all goes to a.
+    levers = {
+        "a": dm.Lever(BETA, bounds=(0, 0.4)),
+        "b": dm.Lever("disease.recovery", effect="increase", bounds=(0, 0.1)),
+    }
+    policy = dm.optimize(
+        one_group(dm.SIS(0.5, 0.25)), levers, minimize="endemic_prevalence", budget=0.3
+    )
+    assert_allclose(policy.table()["effort"], [0.3, 0], atol=1e-6)
+    assert_allclose([policy.objective, policy.baseline], [1 - 0.5 / 0.7, 0.5], rtol=1e-6)
+    assert_allclose(policy.marginal_value["shared"], 0.5 / 0.7**2, rtol=1e-3)
+
+
+def test_a_discounted_cost_is_the_integral_of_infections_and_spending():
+    def cost(effort):
+        def field(t, y):
+            new = 0.5 * (1 - effort) * y[0] * y[1]
+            return [-new, new - 0.25 * y[1], (100 * new + 3 * effort) * np.exp(-0.02 * t)]
+
+        return by_scipy(field, [0.99, 0.01, 0], [0, 40])[1, 2]
+
+    lever = dm.Lever(BETA, cost=3, constant=True)
+    options = {"infection_cost": 100, "discount": 0.02, "intervals": 1}
+    policy = dm.optimize(one_group(), lever, until=40, minimize="cost", **options)
+    best = minimize_scalar(cost, bounds=(0, 1))
+    assert_allclose([policy.objective, policy.baseline], [best.fun, cost(0)], rtol=1e-4)
+    assert_allclose(policy.table()["effort"], best.x, atol=1e-3)
 
 
 def test_doses_are_counted_in_people_and_held_to_their_budget_and_cap():
