@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from ..core.binding import bind_value
-from ..core.errors import DiffmixError, finite, one_of, suggestion
+from ..core.errors import DiffmixError, finite, not_negative, one_of, suggestion
 from ..core.parameters import Record, as_parameter, rate, with_fields
 from ..model.changes import Schedule
 from ..model.disease import Flow, Infection
@@ -53,12 +53,6 @@ class Lever:
                 not_negative(name, getattr(self, name))
         if not isinstance(self.by_group, bool) or not isinstance(self.constant, bool):
             raise DiffmixError("by_group and constant must be true or false.")
-
-
-def not_negative(name: str, value: Any) -> float:
-    if finite(name, value) < 0:
-        raise DiffmixError(f"{name} is {value}; it cannot be negative.")
-    return float(value)
 
 
 class Handle(eqx.Module):

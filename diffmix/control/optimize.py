@@ -9,13 +9,22 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from ..core.errors import DiffmixError, DiffmixWarning, finite, located, one_of, whole
+from ..core.errors import (
+    DiffmixError,
+    DiffmixWarning,
+    as_seed,
+    finite,
+    located,
+    not_negative,
+    one_of,
+    whole,
+)
 from ..core.parameters import Record, with_fields
 from ..core.settings import use_compilation_cache
 from ..model.model import Model, require_model
 from .budgets import allowed
 from .judging import judged
-from .levers import Lever, attach, not_negative
+from .levers import Lever, attach
 from .policy import Policy
 from .problem import AT_REST, OUTCOMES, ControlProblem, Limit
 from .rounds import coarsest, search
@@ -103,7 +112,7 @@ def optimize(
     plan = (
         whole("starts", starts, 1, 1000),
         whole("iterations", iterations, 10),
-        whole("seed", seed, 0),
+        as_seed(seed),
     )
     found, scale = search(problem, fine, space, substeps, np.array(list(ceilings.values())), *plan)
     policy = judged(

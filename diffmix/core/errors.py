@@ -55,11 +55,11 @@ def one_of(name: str, value: Any, choices: Iterable[str]) -> str:
     return value
 
 
-def whole(name: str, value: Any, low: int = 1, high: float = 10**9) -> int:
+def whole(name: str, value: Any, low: int = 1, high: int = 10**9) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
         raise DiffmixError(f"{name} is {value!r}; it must be a whole number.")
     if not low <= int(value) <= high:
-        raise DiffmixError(f"{name} is {value}; it must be between {low} and {high:,.0f}.")
+        raise DiffmixError(f"{name} is {value}; it must be between {low} and {high:,}.")
     return int(value)
 
 
@@ -72,6 +72,16 @@ def finite(name: str, value: Any, above: float = -math.inf) -> float:
         bound = f" above {above:g}" if math.isfinite(above) else ""
         raise DiffmixError(f"{name} is {value!r}; it must be a finite number{bound}.")
     return number
+
+
+def not_negative(name: str, value: Any) -> float:
+    if finite(name, value) < 0:
+        raise DiffmixError(f"{name} is {value}; it cannot be negative.")
+    return float(value)
+
+
+def as_seed(value: Any) -> int:
+    return whole("seed", value, 0, 2**63 - 1)
 
 
 def text(name: str, value: Any) -> str:

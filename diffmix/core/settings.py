@@ -1,8 +1,10 @@
 """The process-wide settings that diffmix needs. A user's own choice always wins."""
 
+import gc
 import os
 import sys
-from contextlib import AbstractContextManager
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 
 _LOOP_OPTION = "xla_cpu_small_while_loop_byte_threshold"
@@ -46,6 +48,18 @@ def one_blas_thread() -> AbstractContextManager[object]:
     import threadpoolctl
 
     return threadpoolctl.threadpool_limits(1, "blas")
+
+
+@contextmanager
+def collector_paused() -> Iterator[None]:
+    """Importing and tracing make many objects that last, so looking for garbage only slows them."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
 
 
 def cores() -> int:

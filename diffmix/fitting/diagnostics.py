@@ -8,14 +8,17 @@ import numpy as np
 import pandas as pd
 
 from ..core.errors import listing
+from ..core.settings import collector_paused
 
 MAX_R_HAT, MIN_ESS, MAX_DIVERGENT, MAX_PARETO_K = 1.01, 400, 0.005, 0.7
 
 
-def _stats() -> Any:
-    from arviz_stats.base import array_stats
+def array_stats() -> Any:
+    """ArviZ's statistics, which take most of a second to import."""
+    with collector_paused():
+        from arviz_stats import base
 
-    return array_stats
+    return base.array_stats
 
 
 def smoothed_weights(log_ratios: np.ndarray, efficiency: float = 1.0) -> tuple[np.ndarray, float]:
@@ -26,7 +29,7 @@ def smoothed_weights(log_ratios: np.ndarray, efficiency: float = 1.0) -> tuple[n
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             # ArviZ takes log likelihoods, whose negatives are the ratios of leave-one-out.
-            weights, k = _stats().psislw(-log_ratios, r_eff=efficiency)
+            weights, k = array_stats().psislw(-log_ratios, r_eff=efficiency)
     except ValueError:  # Too few distinct ratios for a tail.
         weights, k = log_ratios, np.inf
     return weights - np.logaddexp.reduce(weights), float(np.inf if np.isnan(k) else k)
@@ -40,9 +43,9 @@ def convergence(draws: np.ndarray) -> dict[str, np.ndarray]:
             np.split(draws[..., : draws.shape[-1] // 2 * 2], 2, axis=-1), axis=1
         )
         return {
-            "r_hat": _stats().rhat(draws if draws.shape[1] > 1 else halves),
-            "ess_bulk": _stats().ess(draws, method="bulk"),
-            "ess_tail": _stats().ess(draws, method="tail", prob=(0.05, 0.95)),
+            "r_hat": array_stats().rhat(draws if draws.shape[1] > 1 else halves),
+            "ess_bulk": array_stats().ess(draws, method="bulk"),
+            "ess_tail": array_stats().ess(draws, method="tail", prob=(0.05, 0.95)),
         }
 
 

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..core import plotting
-from ..core.errors import DiffmixError, SolveError, finite, located, suggestion, whole
+from ..core.errors import DiffmixError, SolveError, as_seed, finite, located, suggestion
 from ..core.parameters import put
 from ..core.settings import use_compilation_cache
 from ..model.changes import ParameterChange, Pulse, Step
@@ -22,7 +22,7 @@ from .alignment import first_column, table_of
 from .density import Density, Problem
 from .observations import Incidence, Observation, as_observations
 from .posterior import Posterior, require_posterior
-from .predictive import QUANTILES, Predictive, crps, draw_bands
+from .predictive import MAX_PANELS, QUANTILES, Predictive, crps, draw_bands
 from .programs import Program
 
 BASELINE = "baseline"
@@ -90,7 +90,7 @@ class Forecast:
     def plot(self) -> Any:
         """A Matplotlib figure of the data so far, and of each scenario's bands."""
         table, calendar = self.table(), self.posterior.calendar
-        series = list(table.groupby(["data", "group"], sort=False))[:24]
+        series = list(table.groupby(["data", "group"], sort=False))[:MAX_PANELS]
         figure, axes = plotting.panels(len(series), columns=2 if len(series) <= 4 else 3)
         fitted = {x.name: table_of(x) for x in self.posterior.data}
         for ax, ((name, group), rows) in zip(axes, series, strict=True):
@@ -199,6 +199,6 @@ def forecast(
             infections[name] = found["mean"][_TOTAL][:, 0]
             if failed := np.isnan(infections[name]).sum():
                 raise SolveError(f"{failed} draws are out of range or cannot be solved under it.")
-        rng = np.random.default_rng(whole("seed", seed, 0, 2**63 - 1))
+        rng = np.random.default_rng(as_seed(seed))
         predicted[name] = Predictive(future, programs.replicate(density, found, rng), calendar)
     return Forecast(posterior, predicted, infections)

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..core.errors import SolveError, listing, whole
+from ..core.errors import SolveError, as_seed, listing, whole
 from ..core.settings import use_compilation_cache
 from ..model.model import Model
 from ..simulation.simulate import Accuracy
@@ -112,9 +112,7 @@ def identify(
     ]
     density = designed._replace(data=filled).density(Accuracy(rtol=1e-10))
     count = max(whole("draws", draws, 2, 10_000), 500)
-    free, _ = programs.draw_prior(
-        density, count, np.random.default_rng(whole("seed", seed, 0, 2**63))
-    )
+    free, _ = programs.draw_prior(density, count, np.random.default_rng(as_seed(seed)))
     return examine(density, free[:draws], free, {})
 
 
@@ -194,15 +192,6 @@ def examine(
         rows[path] = [COMBINED if hidden else ALONE, np.nan, np.nan, np.nan]
     table = pd.DataFrame([[name, *row] for name, row in rows.items()], columns=_COLUMNS)
     return Identification(len(paths), rank, findings, table.set_index("path"))
-
-
-def on_ridges(density: Density, prior: np.ndarray) -> np.ndarray:
-    """Which free numbers the data see only together with others, judged at a few prior draws."""
-    program, spread = Program(programs.sensitivities, density), np.std(prior, axis=0)
-    slopes = [np.asarray(program(point)[0]) for point in prior[:8]]
-    spaces = [_row_space(s, spread)[0] * spread for s in slopes if np.isfinite(s).all()]
-    seen = np.sum(max(spaces, key=len, default=0 * prior[:1]) ** 2, axis=0)
-    return (seen > 1e-6) & (seen < 1 - 1e-6)
 
 
 def _row_space(slopes: np.ndarray, spread: np.ndarray) -> tuple[np.ndarray, float]:

@@ -20,7 +20,7 @@ _COUNTED = {
     "partner_survey": "partnerships",
     "preference_survey": "would accept",
 }
-_MAX_PANELS = 24
+MAX_PANELS = 24
 
 
 @dataclass(frozen=True, repr=False)
@@ -51,7 +51,7 @@ class Predictive:
             rows = table[table["data"] == x.name].dropna(axis=1, how="all")
             keys = [column for column in ("group", "partner") if column in rows]
             panels += [(x, key, part) for key, part in rows.groupby(keys, sort=False)]
-        shown = panels[:_MAX_PANELS]
+        shown = panels[:MAX_PANELS]
         figure, axes = plotting.panels(len(shown), columns=2 if len(shown) <= 4 else 3)
         for ax, (x, key, rows) in zip(axes, shown, strict=True):
             draw_bands(ax, rows, self.calendar)

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from ..core.errors import DiffmixError, SolveError, whole
+from ..core.errors import DiffmixError, SolveError, as_seed, whole
 from ..model.model import Model, require_model
 from ..simulation.run import Run
 from ..simulation.simulate import Accuracy, simulate
@@ -51,7 +51,7 @@ def synthesize(
             raise DiffmixError(f"data.{x.name}: give a dispersion to draw the noise with.")
     problem = Problem(model, {}, observations, settled_calendar(calendar, observations))
     problem = problem.designed(until)
-    density, seed = problem.density(Accuracy()), whole("seed", seed, 0, 2**63 - 1)
+    density, seed = problem.density(Accuracy()), as_seed(seed)
     times = density._times
     run = simulate_stochastic(model, times, seed=seed) if stochastic else simulate(model, times)
     drawn = programs.replicate(
@@ -78,7 +78,7 @@ def prior_predictive(
 ) -> Predictive:
     """The data that the priors expect, beside the real data. Draws that fail to solve are NaN."""
     problem = Problem.of(model, priors, data, calendar).designed(until)
-    density, rng = problem.density(Accuracy()), np.random.default_rng(whole("seed", seed, 0, 2**63))
+    density, rng = problem.density(Accuracy()), np.random.default_rng(as_seed(seed))
     _, points = programs.draw_prior(density, whole("draws", draws, 1, 10**5), rng)
     drawn = programs.replicate(density, Program(programs.references, density).over(points), rng)
     if all(np.isnan(x).all() for x in drawn.values()):

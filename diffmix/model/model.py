@@ -94,7 +94,8 @@ class Model(eqx.Module):
 
     def get(self, path: str) -> Array:
         """The number or numbers that a path names."""
-        return self._spelling_out([path])._target(path).get(self._spelling_out([path]))
+        model = self._spelling_out([path])
+        return model._target(path).get(model)
 
     def replace(self, values: Mapping[str, Any]) -> "Model":
         """A copy with other numbers, by path. They are checked, except under jit or vmap."""

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from ..core.arrays import is_concrete, nonnegative, or_nan, ratio
-from ..core.errors import DiffmixError, SolveError, finite, whole
+from ..core.errors import DiffmixError, SolveError, as_seed, finite, whole
 from ..model.changes import Pulse, Ramp, Season
 from ..model.dynamics import counts_as, flow_names, transfers
 from ..model.model import Model, require_model
@@ -39,7 +39,7 @@ def simulate_stochastic(
         if np.any((np.abs(given - np.round(given)) > 1e-6) & (given < 20)):
             raise DiffmixError("a stochastic run counts whole people: round size and initial.")
     leap = None if step is None else jnp.asarray(finite("step", step, 0))
-    batch = _runs(model, grid, jnp.asarray(whole("seed", seed, 0, 2**63 - 1)), count, leap)
+    batch = _runs(model, grid, jnp.asarray(as_seed(seed)), count, leap)
     if is_concrete(batch.status) and np.any(np.asarray(batch.status) != SOLVED):
         raise SolveError(
             f"a stochastic run needed over {_MAX_EVENTS:,} events between two times, or met a "

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..core.errors import DiffmixError, finite, located, whole
+from ..core.errors import DiffmixError, as_seed, finite, located, whole
 from ..model.documents import construct
 
 MAX_SCENARIOS = 10**10
@@ -104,7 +104,7 @@ def read_ranges(ranges: Any) -> tuple[np.ndarray, np.ndarray]:
 def _sampled(design: Sobol | LatinHypercube) -> Design:
     from scipy.stats import qmc
 
-    (low, width), seed = read_ranges(design.ranges), whole("seed", design.seed, 0)
+    (low, width), seed = read_ranges(design.ranges), as_seed(design.seed)
     if isinstance(design, Sobol):
         count, sequence = whole("points", design.points, 1, 2**30), qmc.Sobol(low.size, rng=seed)
 

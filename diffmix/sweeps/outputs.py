@@ -31,6 +31,7 @@ _OF_MODEL = {
     "endemic_prevalence": lambda model: overall_prevalence(model, endemic_equilibrium(model).state),
 }
 _PEAKS = ("peak_prevalence", "peak_time")
+TOTALS = (*_OF_MODEL, "infections", *_PEAKS)  # These need no times between the ends of a run.
 
 
 def _gradient_of(name: Any) -> str | None:
@@ -46,7 +47,7 @@ def read_outputs(outputs: Any, model: Model) -> dict[str, Any]:
             raise DiffmixError('outputs is a list such as ["r0", "infections"].')
         keys = names("outputs", [getattr(x, "__name__", x) for x in given])
         given = dict(zip(keys, given, strict=True))
-    known = [*_OF_MODEL, "infections", *_PEAKS, *model.disease.compartments, *flow_names(model)]
+    known = [*TOTALS, *model.disease.compartments, *flow_names(model)]
     for name, what in Record(given).items():
         if name in ("status", "time", "interval", "compartment", "path", "scenario", "draw", *PAIR):
             raise DiffmixError(f'an output cannot be named "{name}".')

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import scipy.stats
 
-from ..core.errors import DiffmixError, whole
+from ..core.errors import DiffmixError, as_seed, whole
 from ..model.model import Model
 from .designs import read_ranges
 from .sweep import sweep
@@ -30,7 +30,7 @@ def sobol_indices(
     low, width = read_ranges(ranges)
     if whole("points", points, 16, 2**22) & (points - 1):
         raise DiffmixError(f"points is {points}; it must be a power of two, such as 4096.")
-    rng, size = np.random.default_rng(whole("seed", seed, 0)), low.size
+    rng, size = np.random.default_rng(as_seed(seed)), low.size
     a, b = np.hsplit(scipy.stats.qmc.Sobol(2 * size, rng=rng).random(points), 2)
     unit = np.vstack([a, b, *(np.where(np.arange(size) == i, b, a) for i in range(size))])
     table = pd.DataFrame(low + width * unit, columns=list(ranges))

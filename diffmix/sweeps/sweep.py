@@ -20,7 +20,7 @@ from ..model.documents import to_document
 from ..model.model import Model, require_model
 from ..simulation.simulate import Accuracy, as_times
 from .designs import Design, as_design
-from .outputs import FAILED, INVALID, Job, read_outputs
+from .outputs import FAILED, INVALID, TOTALS, Job, read_outputs
 from .store import NOT_RUN, Block, Layout, Results, block_shape, blocks
 from .workers import Worker, executor, find_devices
 
@@ -159,16 +159,7 @@ def _job(
             "the peak may lie at a change, so it has no gradient by that change's time."
         )
     if until is not None:
-        totals = (
-            "r0",
-            "growth_rate",
-            "endemic",
-            "endemic_prevalence",
-            "infections",
-            "peak_prevalence",
-            "peak_time",
-        )
-        brief = all(name.removeprefix("gradient(").removesuffix(")") in totals for name in named)
+        brief = all(name.removeprefix("gradient(").removesuffix(")") in TOTALS for name in named)
         times = np.linspace(0, finite("until", until, 0), 2 if brief else 101)
     times = None if times is None else np.asarray(as_times(times, model))
     # NumPy's arrays go to whichever device, precision or machine runs the job.

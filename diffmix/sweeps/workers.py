@@ -12,9 +12,8 @@ import numpy as np
 
 from ..core.errors import DiffmixError, listing, one_of
 from ..core.settings import cores, one_blas_thread
+from .designs import Values
 from .outputs import Job, run_chunks
-
-Results = dict[str, np.ndarray]
 
 
 def find_devices(device: str | None) -> list[Any]:
@@ -37,7 +36,7 @@ class Worker:
     device: str | None
     float64: bool
 
-    def __call__(self, values: tuple[np.ndarray, ...], turn: int = 0) -> Results:
+    def __call__(self, values: tuple[np.ndarray, ...], turn: int = 0) -> Values:
         """Outputs and "status" of some scenarios. Devices take blocks in turn."""
         devices = find_devices(self.device)
         with jax.enable_x64(self.float64), jax.default_device(devices[turn % len(devices)]):
@@ -52,7 +51,7 @@ class Worker:
                 unsolved = still
         return results
 
-    def _run(self, values: Any, members: np.ndarray, size: int) -> tuple[Results, np.ndarray]:
+    def _run(self, values: Any, members: np.ndarray, size: int) -> tuple[Values, np.ndarray]:
         """Run members `size` to a chunk. Returns their results, and those whose chunk failed."""
         starts = np.arange(0, members.size, size)
         slots = members[

@@ -19,6 +19,8 @@ from .sheet import Sheet, is_blank, key, read_rows
 
 _SIZES = ("population", "size", "value", "count", "n", "people", "persons")
 _BANDS = ("age", "age group", "group", "group name", "age band")
+_OF_MATRIX = ("sheet", "encoding", "delimiter", "decimal")
+_OF_POPULATION = (*_OF_MATRIX, "header_line", "columns", "filter", "totals")
 
 
 def _band(label: str) -> tuple[float, float] | None:
@@ -65,7 +67,7 @@ def read_population(source: Any, groups: Sequence[str] | None = None, **settings
     """People by group from a table of labels and sizes, regrouped by age if `groups` is given."""
     if isinstance(source, pd.Series):
         source = pd.DataFrame({"group": source.index, "size": source.to_numpy()})
-    options = Options.of(settings)
+    options = Options.only(settings, _OF_POPULATION, "a population")
     sheet = open_sheet(source, options, {*_SIZES, *_BANDS}, [])
     columns = list(sheet.cells.columns)
     if looks_numeric(columns[-1]) and float(re.sub(r"\D", "", columns[-1])) not in range(
@@ -154,7 +156,7 @@ def read_contacts(
     `bands`. With `per_pair` the entries are contacts per pair of people, not per person.
     `attrs["reciprocity_gap"]` is how far from reciprocal the file was.
     """
-    name, matrix, labels = _matrix(source, Options.of(settings))
+    name, matrix, labels = _matrix(source, Options.only(settings, _OF_MATRIX, "a contact matrix"))
     people = read_population(population)
     labels = list(names("bands", bands or labels or people.index))
     if len(labels) != len(matrix):

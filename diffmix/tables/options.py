@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
 from typing import Any
 
-from ..core.errors import DiffmixError, finite, one_of, suggestion, text, whole
+from ..core.errors import DiffmixError, finite, listing, one_of, suggestion, text, whole
 from .calendar import DAYS, MONTHS, as_moment
 
 ROLES = ("time", "end", "year", "week", "month", "day", "group", "value", "partner", "respondents")
@@ -50,6 +50,14 @@ class Options:
                 f'no setting "{name}". {suggestion(name, [*also, *Options.names()])}'
             )
         return Options(**settings)
+
+    @staticmethod
+    def only(settings: Mapping[str, Any], usable: tuple[str, ...], what: str) -> "Options":
+        """For a reader that would otherwise ignore the rest."""
+        options = Options.of(settings)
+        for name in set(settings) - set(usable):
+            raise DiffmixError(f"{name} does not apply to {what}, which takes: {listing(usable)}.")
+        return options
 
     def __post_init__(self) -> None:
         for name in ("missing", "drop", "totals", "sum_over"):

@@ -35,8 +35,10 @@ def read_table(source: Any, kind: str = "incidence", **settings: Any) -> pd.Data
     or summed. docs/data.md lists the settings.
     """
     options, extras = Options.of(settings), EXTRAS[one_of("kind", kind, EXTRAS)]
+    if options.cumulative and kind != "incidence":
+        raise DiffmixError(f"cumulative applies to incidence, not to {kind}.")
     notes: list[str] = []
-    sheet = _filtered(open_sheet(source, options, known_names(options), notes), options, notes)
+    sheet = open_sheet(source, options, known_names(options), notes)
     layout = lay_out(sheet, options, extras, notes)
     for role in set(extras) - set(layout.extras):
         raise DiffmixError(f"{sheet.name} has no column for {role}. Set columns.{role}.")
@@ -63,9 +65,9 @@ def open_sheet(source: Any, options: Options, known: set[str], notes: list[str])
     if isinstance(source, pd.DataFrame | pd.Series):
         if source.empty:
             raise DiffmixError("the table has no rows.")
-        return from_pandas(source)
+        return _filtered(from_pandas(source), options, notes)
     found = read_rows(source, notes, options.sheet, options.encoding, options.delimiter)
-    return under_header(found, known, options.header_line, notes)
+    return _filtered(under_header(found, known, options.header_line, notes), options, notes)
 
 
 def _filtered(sheet: Sheet, options: Options, notes: list[str]) -> Sheet:

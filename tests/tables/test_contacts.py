@@ -34,3 +34,16 @@ def test_bands_are_split_evenly_but_never_an_open_one():
     assert dm.read_population(PEOPLE, ["<5", "5-19", "20+"]).tolist() == [50, 350, 600]
     with pytest.raises(dm.DiffmixError, match="no upper age"):
         dm.read_population(PEOPLE, ["0-39", "40+"])
+
+
+def test_a_setting_is_obeyed_or_refused_but_never_ignored():
+    table = pd.DataFrame({"age": ["0-9", "10+", "0-9"], "size": [1, 2, 4], "land": list("aab")})
+    assert dm.read_population(table, filter={"land": "a"}).to_dict() == {"0-9": 1, "10+": 2}
+    with pytest.raises(dm.DiffmixError, match="drop does not apply to a population"):
+        dm.read_population(PEOPLE, drop=["20+"])
+    with pytest.raises(dm.DiffmixError, match="filter does not apply to a contact matrix"):
+        dm.read_contacts(MATRIX, PEOPLE, filter={"land": "a"})
+    with pytest.raises(dm.DiffmixError, match="cumulative applies to incidence"):
+        dm.read_table(
+            pd.DataFrame({"time": [0, 1], "value": [1, 3]}), "prevalence", cumulative=True
+        )
