@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -110,7 +110,7 @@ def calibrate(
 
     def one(i: int) -> tuple[np.ndarray, float]:
         case = problem._replace(data=[with_values(x, drawn[x.name][i]) for x in problem.data])
-        own = engine.Settings(**vars(settings) | {"seed": (seed + 1 + int(i)) % 2**63})
+        own = replace(settings, seed=(seed + 1 + int(i)) % 2**63)
         fitted = engine.run(case, own, Journal(), threads=1)
         points = fitted.points.reshape(-1, density._size)
         kept = points[np.linspace(0, len(points) - 1, _KEPT).astype(int)]

@@ -88,7 +88,7 @@ def _roughness(rows: np.ndarray) -> float:
     centered = (rows - rows.mean(axis=1, keepdims=True)).reshape(-1, *rows.shape[2:])
     if not np.isfinite(centered).all():
         return np.inf
-    roots = [np.linalg.qr(centered[:, i], mode="r") for i in (0, 1)]
+    roots = [np.asarray(np.linalg.qr(centered[:, i], mode="r")) for i in (0, 1)]
     return float(np.linalg.norm(roots[0] @ roots[1].T, "nuc")) / len(centered)
 
 

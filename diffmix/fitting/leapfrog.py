@@ -35,7 +35,7 @@ def splitting(evaluate: Callable[[Array], tuple[Array, Array]], covariance: Arra
     def total(state: Any) -> Array:
         return state[2] + state[1] @ covariance @ state[1] / 2
 
-    def cross(start: Any, step: Array, parts: Array) -> tuple[Any, Array]:
+    def cross(start: Any, step: Array, parts: Array) -> tuple[Any, Any]:
         def part(carry: Any) -> Any:
             (z, r, _, gradient), count = carry
             r = r - step / parts / 2 * gradient
@@ -67,7 +67,7 @@ def splitting(evaluate: Callable[[Array], tuple[Array, Array]], covariance: Arra
         _, _, (z, r, energy, gradient), used, one_way = jax.lax.while_loop(
             lambda carry: carry[0] > 0, attempt, first
         )
-        after = Trail(energy, gradient, used, one_way)
+        after = Trail(energy, gradient, used, jnp.asarray(one_way))
         return IntegratorState(z, r, jnp.where(one_way, jnp.inf, energy), after)
 
     return leapfrog

@@ -184,7 +184,8 @@ class Job(eqx.Module):
             status = jnp.where(valid, jnp.where(broken, FAILED, OK), INVALID).astype(np.int8)
             return {k: jnp.where(valid & solved, x, jnp.nan) for k, x in found.items()}, status
 
-        return *jax.vmap(finish, in_axes=-1)(arrays, last, valid, collected, peak, when), solved
+        found, status = jax.vmap(finish, in_axes=-1)(arrays, last, valid, collected, peak, when)
+        return found, status, solved
 
 
 @eqx.filter_jit
