@@ -18,14 +18,14 @@ from .cases import by_scipy, selective_sir
 class Plan(NamedTuple):
     groups: int
     more: dict[str, float]
-    numpyro_chains: int  # of 1,000 draws
+    chains: dict[str, int]  # of 1,000 draws, for each NumPyro peer
     stan_draws: int  # in each of two chains
 
 
 CASES = {
-    "two": Plan(2, {}, 4, 250),
-    "four": Plan(4, {}, 4, 100),
-    "ridge": Plan(2, {"strength": 3.0, "responds": True}, 1, 100),
+    "two": Plan(2, {}, {"numpyro-dense": 4, "numpyro": 4}, 250),
+    "four": Plan(4, {}, {"numpyro-dense": 4, "numpyro": 1}, 100),
+    "ridge": Plan(2, {"strength": 3.0, "responds": True}, {"numpyro-dense": 1, "numpyro": 1}, 100),
 }
 PEERS = ("numpyro-dense", "numpyro")
 # Peers get the XLA setting that diffmix makes for itself.
@@ -68,13 +68,15 @@ def run(
     return Fit(taken, np.moveaxis(found["draws"], -1, 0), float(found["steps"]))
 
 
-def cold_and_warm(python: str, case: Path) -> list[Fit]:
-    """These runs are short, so each is the median of three seeds by its score."""
+def cold_and_warm(python: str, case: Path, seeds: int) -> list[Fit]:
+    """These runs are short, so each is the median of several seeds by its score."""
     pairs = []
-    for seed in range(3):
+    for seed in range(seeds):
         with tempfile.TemporaryDirectory() as cache:
             pairs.append([run(python, "diffmix", case, (4, 1000), seed, cache) for _ in range(2)])
-    return [sorted(fits, key=lambda fit: fit.score)[1] for fits in zip(*pairs, strict=True)]
+    return [
+        sorted(fits, key=lambda fit: fit.score)[seeds // 2] for fits in zip(*pairs, strict=True)
+    ]
 
 
 def show(name: str, tool: str, jax: str, fit: Fit, ours: list[Fit]) -> None:
@@ -91,6 +93,7 @@ def main() -> None:
     parser.add_argument("--peers", nargs="*", default=PEERS, choices=PEERS)
     parser.add_argument("--pythons", nargs="+", default=[sys.executable], help="one for each JAX")
     parser.add_argument("--stan", help="a Python that has PyStan")
+    parser.add_argument("--seeds", type=int, default=3, help="for diffmix's own runs")
     options = parser.parse_args()
     print("gap: the largest difference in a mean from diffmix's, in Monte Carlo standard errors.\n")
     print("| case | tool | JAX | draws | seconds | ESS | ESS/s | steps a draw | diffmix is | gap |")
@@ -102,16 +105,12 @@ def main() -> None:
             for python in options.pythons:
                 ask = [python, "-c", "import jax; print(jax.__version__)"]
                 jax = subprocess.check_output(ask, text=True).strip()
-                cold, warm = cold_and_warm(python, case)
+                cold, warm = cold_and_warm(python, case, options.seeds)
                 show(name, "diffmix, cold", jax, cold, [])
                 show(name, "diffmix, warm", jax, warm, [])
                 for peer in options.peers:
                     show(
-                        name,
-                        peer,
-                        jax,
-                        run(python, peer, case, (plan.numpyro_chains, 1000)),
-                        [cold],
+                        name, peer, jax, run(python, peer, case, (plan.chains[peer], 1000)), [cold]
                     )
                 ours.append(cold)
             if options.stan:
