@@ -190,6 +190,20 @@ def walk(
         yield from walk(child, inner, (*steps, name))
 
 
+def spelled(tree: Any, heading: str) -> str:
+    """A heading, and under it each number in the tree by its path."""
+    lines = [heading]
+    for steps, value, _ in walk(tree):
+        if isinstance(value, Pending):
+            shown = repr(value.given)
+        elif isinstance(value, jax.core.Tracer) or np.size(value) > 16:
+            shown = f"array of shape {np.shape(value)}"
+        else:
+            shown = " ".join(np.array2string(np.asarray(value), separator=", ").split())
+        lines.append(f"  {'.'.join(steps)} = {shown}")
+    return "\n".join(lines)
+
+
 def put(node: Any, steps: tuple[str, ...], value: Any) -> Any:
     if not steps:
         return value

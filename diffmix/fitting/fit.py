@@ -183,6 +183,6 @@ def _assemble(
         "facts": facts | {"versions": versions()},
         "assigned": density._assigned,
         "entries": entries,
-        "identification": examine(density, spaced, prior["free"], derived).to_dict(),
+        "identification": examine(density, spaced, prior["free"], derived, found["free"]).to_dict(),
     }
     return Posterior(xarray.DataTree.from_dict(groups), record, problem.model)

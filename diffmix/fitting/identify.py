@@ -127,11 +127,16 @@ def _counted(density: Density) -> np.ndarray:
 
 
 def examine(
-    density: Density, points: np.ndarray, prior: np.ndarray, derived: Mapping[str, tuple[str, int]]
+    density: Density,
+    points: np.ndarray,
+    prior: np.ndarray,
+    derived: Mapping[str, tuple[str, int]],
+    posterior: np.ndarray | None = None,
 ) -> Identification:
     """The identification at some `points`. Both they and the `prior` draws are free values.
 
     `derived` names more quantities to judge, each by its variable and its position there.
+    `posterior` draws give the spread that is left; the estimate without them ignores bounds.
     """
     counted = _counted(density)
     paths = [entry for entry, kept in zip(density._entries, counted, strict=True) if kept]
@@ -158,8 +163,11 @@ def examine(
             found.append(np.linalg.norm(vectors[:rank] @ direction / singular[:rank]))
         return float(np.median(found))
 
-    together = [np.linalg.inv((s * spread).T @ (s * spread) + np.eye(len(paths))) for s, _ in pairs]
-    expected = spread * np.median([np.sqrt(np.abs(np.diag(x))) for x in together], axis=0)
+    if posterior is None:
+        both = [np.linalg.inv((s * spread).T @ (s * spread) + np.eye(len(paths))) for s, _ in pairs]
+        expected = spread * np.median([np.sqrt(np.abs(np.diag(x))) for x in both], axis=0)
+    else:
+        expected = np.std(posterior[:, counted], axis=0)
     rows = {p: [UNSEEN, np.nan, spread[i], expected[i]] for i, p in enumerate(paths)}
     short, findings, tangled = _short_names(paths), [], []
     for weights, form in combinations:

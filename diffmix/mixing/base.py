@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 
 from ..core.arrays import matvec
 from ..core.labels import Labels
-from ..core.parameters import Record
+from ..core.parameters import Record, spelled
 
 
 class Census(eqx.Module):
@@ -50,6 +50,9 @@ class AbstractMixing(eqx.Module):
     def apply(self, census: Census, people: Float[Array, " partner"]) -> Float[Array, " group"]:
         """M @ people. A rule with structure overrides this, and never forms M."""
         return apply_dense(self, census, people)
+
+    def __repr__(self) -> str:
+        return spelled(self, type(self).__name__)
 
 
 def apply_dense(rule: Any, census: Census, people: Array, weight: Any = 1.0) -> Array:

@@ -8,7 +8,17 @@ import equinox as eqx
 
 from ..core import expressions
 from ..core.errors import DiffmixError, located, names, one_of, suggestion, text
-from ..core.parameters import GROUP, PAIR, Domain, Numbers, Record, parameter, parameters, rate
+from ..core.parameters import (
+    GROUP,
+    PAIR,
+    Domain,
+    Numbers,
+    Record,
+    parameter,
+    parameters,
+    rate,
+    spelled,
+)
 
 _FACTOR = Domain(GROUP, "a factor cannot be negative")
 
@@ -143,6 +153,10 @@ class Disease(eqx.Module):
         """Whether every rate per person is free of the compartments."""
         used = {v for f in self.flows for v in expressions.variables(expressions.parse(f.rate))}
         return not used & set(self.compartments)
+
+    def __repr__(self) -> str:
+        flows = ", ".join(f"{flow.source} → {flow.target}" for flow in self.flows)
+        return spelled(self, f"{type(self).__name__}: {flows}")
 
 
 def reachable(start: Iterable[str], links: Sequence[tuple[str | None, str | None]]) -> set[str]:

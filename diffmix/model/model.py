@@ -25,7 +25,7 @@ from ..core.parameters import (
     in_range,
     parameters,
     real,
-    walk,
+    spelled,
     with_fields,
 )
 from ..core.paths import Target, resolve
@@ -218,18 +218,11 @@ class Model(eqx.Module):
                     )
 
     def __repr__(self) -> str:
-        lines = [
+        heading = (
             f"Model: {type(self.disease).__name__} ({', '.join(self.disease.compartments)}) "
-            f"with {type(self.mixing).__name__}",
-            f"  groups: {listing(self.groups, 8)}",
-        ]
-        for steps, value, _ in walk(self):
-            if is_concrete(value) and value.size <= 16:
-                shown = " ".join(np.array2string(np.asarray(value), separator=", ").split())
-            else:
-                shown = f"array of shape {value.shape}"
-            lines.append(f"  {'.'.join(steps)} = {shown}")
-        return "\n".join(lines + ["  initial: endemic"] * self._starts_endemic)
+            f"with {type(self.mixing).__name__}\n  groups: {listing(self.groups, 8)}"
+        )
+        return spelled(self, heading) + "\n  initial: endemic" * self._starts_endemic
 
 
 _extremes = eqx.filter_jit(Model._extremes)

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..core.arrays import is_concrete
 from ..core.binding import bind, bind_value
-from ..core.errors import DiffmixError, located, text
+from ..core.errors import DiffmixError, listing, located, text
 from ..core.labels import Labels
 from ..core.parameters import (
     GROUP,
@@ -20,6 +20,7 @@ from ..core.parameters import (
     parameters,
     rate,
     real,
+    spelled,
 )
 
 _SIZE = Domain(GROUP, "a size cannot be negative")
@@ -125,3 +126,6 @@ class Population(eqx.Module):
     def members(self, selector: str) -> np.ndarray:
         """Which groups a selector such as "sex=female" picks."""
         return self._labels.mask(selector)
+
+    def __repr__(self) -> str:
+        return spelled(self, f"Population: {listing(self._labels.groups, 8)}")

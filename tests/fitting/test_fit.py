@@ -48,6 +48,12 @@ def test_the_boarding_school_has_its_published_posterior(school):
     assert_published(school)
 
 
+def test_what_a_fit_calls_weak_rests_on_the_posteriors_own_spread(school):
+    left = school.identification.table["expected_sd"].dropna()
+    assert len(left) == 2
+    assert_allclose(left, school.summary()["sd"][left.index], rtol=1e-3)
+
+
 def test_the_same_seed_gives_the_same_draws_whatever_values_the_model_holds(school):
     again = fit_school(model=SCHOOL.replace({"disease.transmission": 9, "disease.recovery": 0}))
     assert_array_equal(again["r0"], school["r0"])
