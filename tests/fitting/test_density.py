@@ -135,6 +135,7 @@ def test_hierarchical_and_random_walk_priors_have_the_right_density_in_any_coord
     assert_allclose(sum(terms), expected + volume)
 
 
+@pytest.mark.slow
 def test_the_log_density_has_finite_gradients_at_a_thousand_prior_draws():
     data = dm.synthesize(
         demo(), [dm.Incidence(dispersion=30), dm.PartnerSurvey(), dm.PreferenceSurvey()], until=52

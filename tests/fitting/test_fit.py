@@ -144,6 +144,7 @@ def test_invalid_proposals_are_rejected_and_counted_and_the_rest_is_exact():
     )
 
 
+@pytest.mark.slow
 def test_two_modes_and_overdispersed_data_are_both_reported():
     # A prevalence is met once on the way up and once on the way down.
     data = dm.Prevalence(pd.DataFrame({"time": [10, 10.001], "value": [1000, 1000]}))

@@ -72,6 +72,7 @@ def test_crps_of_a_standard_normal_at_its_mean():
 
 
 @QUIET
+@pytest.mark.slow
 def test_loo_prefers_assortative_mixing_when_that_made_the_data():
     def model(rule):
         return dm.Model(

@@ -197,6 +197,7 @@ def test_responses_follow_their_formulas(response, expected):
     assert_allclose(response(jnp.array([0, 0.25, 1]))[0], expected)
 
 
+@pytest.mark.slow
 def test_the_neural_response_is_monotone_and_learns_a_response_through_the_solver():
     times, x = np.linspace(0, 10, 11), jnp.linspace(0, 1, 50)
     target = dm.simulate(two_groups(dm.ExponentialResponse(3)), times)["I"]

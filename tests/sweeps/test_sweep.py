@@ -185,6 +185,7 @@ def test_a_sweep_over_several_devices_survives_a_kill(tmp_path):
     assert np.unique(found[BETA]).size == 1_000_000
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_gives_the_same_though_a_worker_is_killed(monkeypatch):
     from distributed import LocalCluster
 
