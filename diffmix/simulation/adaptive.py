@@ -20,12 +20,24 @@ class Solved(NamedTuple):
 
 
 class _Controller(diffrax.PIDController):
-    """Holds its own first step. Given to `diffeqsolve`, that would be checked by a host callback."""
+    """Hands the step that it would take next from one segment to the following one.
+
+    It holds its own first step: given to `diffeqsolve`, that would be checked by a host callback.
+    """
 
     first: Any = None
 
     def init(self, terms: Any, t0: Any, t1: Any, y0: Any, dt0: Any, *rest: Any) -> Any:
-        return super().init(terms, t0, t1, y0, self.first, *rest)
+        end, state = super().init(terms, t0, t1, y0, self.first, *rest)
+        return end, (state, self.first)
+
+    def adapt_step_size(self, t0: Any, t1: Any, *rest: Any) -> Any:
+        state, wanted = rest[-1]
+        given: Any = (*rest[:-1], state)
+        kept, start, end, jumped, state, result = super().adapt_step_size(t0, t1, *given)
+        # The last step is cut to fit, so its shortness says nothing about the next.
+        wanted = jnp.maximum(end - start, jnp.where(kept & (t1 >= 1), wanted, 0))
+        return kept, start, end, jumped, (state, wanted), result
 
 
 def capacity(max_steps: int, segments: int) -> int:
@@ -53,7 +65,7 @@ def integrate(
     """
     count = len(segments.start)
     # Recording costs a buffer for each segment, so many segments get less room each.
-    most = min(max_steps, max(max_steps // 16, 16 * max_steps // count))
+    most = min(max_steps, max(32, max_steps // 16, 16 * max_steps // count))
     saves = [diffrax.SubSaveAt(t1=True)]
     saves += [diffrax.SubSaveAt(steps=True, fn=lambda *_: None)] * record
     keeps_state = solver_state is not None
@@ -73,9 +85,9 @@ def integrate(
             dt0=None,
             y0=system.restart(y, segment.fires),
             args=segment,
-            saveat=diffrax.SaveAt(subs=saves, solver_state=keeps_state),
+            saveat=diffrax.SaveAt(subs=saves, solver_state=keeps_state, controller_state=True),
             stepsize_controller=_Controller(
-                first=jnp.clip(step / span, 1e-9, 1),
+                first=1 / jnp.clip(jnp.ceil(span / step - 0.01), 1, 1e9),
                 rtol=rtol,
                 atol=atol,
                 norm=optimistix.max_norm,
@@ -91,8 +103,8 @@ def integrate(
         y, steps = solution.ys[0][0], solution.stats["num_accepted_steps"]
         if record:
             reached = jax.lax.dynamic_update_slice(reached, solution.ts[1][:most], (used,))
-        mean = 1.3 * span / jnp.maximum(steps, 1)
-        step = jnp.where(steps > 1, mean, jnp.maximum(step, mean))
+        wanted = span * solution.controller_state[1]  # type: ignore[index]
+        step = jnp.where(steps > 1, wanted, jnp.maximum(step, wanted))
         used += steps
         ok &= (solution.result == diffrax.RESULTS.successful) & jnp.all(jnp.isfinite(y))
         ok &= used <= capacity(max_steps, count)

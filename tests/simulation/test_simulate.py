@@ -40,6 +40,18 @@ def test_incidence_stays_exact_deep_in_the_tail():
     assert_allclose(late[1:] / late[:-1], np.exp(2 * (0.5 * run["S"][-1, 0] - 0.25)), rtol=1e-5)
 
 
+def test_close_output_times_take_a_step_each_so_any_number_of_them_can_be_asked_for():
+    times = np.linspace(0, 50, 10_001)
+
+    def total(beta):
+        return dm.simulate(one_group(dm.SIR(beta, 0.25)), times, max_steps=16)["I"].sum()
+
+    low, exact, high = (plain_sir(0.5 + d, 0.25, times)[:, 1].sum() for d in (-1e-5, 0, 1e-5))
+    value, gradient = jax.value_and_grad(total)(0.5)
+    assert_allclose(value, exact, rtol=1e-9)
+    assert_allclose(gradient, (high - low) / 2e-5, rtol=1e-6)
+
+
 def outcome(model):
     run = dm.simulate(model, TIMES, rtol=1e-10)
     return run["I"][-1, 0] + run.incidence[2, 1] + run.partners[3, 0]
