@@ -5,22 +5,23 @@ derivative of an adaptive solve along the steps that diffrax chose, and, with ev
 cheap scheme inside fits and optimizations, which check it against diffrax afterward.
 """
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import diffrax
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..core.hoisting import hoisted
 from .system import Segments, System
 
 Field = Callable[[Array, Array], Array]
 Stepper = Callable[[Field, Array, Array, Array], Array]  # (field, time, step, y) -> y
 MAX_SUBSTEPS = 8
-_BLOCK = 32
+_BLOCK, _BANKS = 32, 8
 
 
 class Steps(NamedTuple):
@@ -84,9 +85,11 @@ def _steps(segments: Segments, which: Array, begin: Array, end: Array, live: Arr
     return Steps(jnp.arange(which.size), live & (begin == 0), at)
 
 
-def _march(system: System, stepper: Stepper, y: Array, steps: Steps, count: Array) -> Any:
-    """The last state and the state after each step. Steps past `count` cost next to nothing."""
-    field = jax.jit(lambda *args: system.field(*args))  # Traced once for all stages.
+def _marcher(system: System, stepper: Stepper, y0: Array, segments: Segments, count: Array) -> Any:
+    """(y, steps) -> the last state and the state after each step. Steps past `count` are skipped."""
+    at = jax.tree.map(lambda x: x[0], segments)
+    # Traced once for all stages.
+    field = jax.jit(hoisted(lambda *args: system.field(*args), y0, at.start, at.phases))
 
     def take(y: Array, step: Steps) -> Array:
         y = jnp.where(step.first, system.restart(y, step.at.fires), y)
@@ -96,7 +99,7 @@ def _march(system: System, stepper: Stepper, y: Array, steps: Steps, count: Arra
         y = jax.lax.cond(step.number < count, take, lambda y, _: y, y, step)
         return y, y
 
-    return jax.lax.scan(jax.checkpoint(one, prevent_cse=False), y, steps)
+    return lambda y, steps: jax.lax.scan(jax.checkpoint(one, prevent_cse=False), y, steps)
 
 
 def even(system: System, y0: Array, segments: Segments, substeps: Any, room: int) -> Array:
@@ -108,7 +111,7 @@ def even(system: System, y0: Array, segments: Segments, substeps: Any, room: int
     which, part = jnp.divmod(jnp.arange(total * room), substeps)
     begin, end = (jnp.asarray(k / substeps, y0.dtype) for k in (part, part + 1))
     steps = _steps(segments, which, begin, end, which < total)
-    _, ys = _march(system, explicit(_Classic), y0, steps, total * substeps)
+    _, ys = _marcher(system, explicit(_Classic), y0, segments, total * substeps)(y0, steps)
     return jnp.take(ys, (jnp.arange(total) + 1) * substeps - 1, axis=0, mode="clip")
 
 
@@ -134,29 +137,32 @@ def replay(
 ) -> Array:
     """The end of each segment, along the steps of an adaptive solve.
 
-    Steps go in blocks. Only a block's first state is kept for the backward pass, and unused
-    blocks are skipped whole, so the cost follows the steps taken and not `room`.
+    Steps go in blocks. Only a block's first state is kept for the backward pass. Unused blocks are
+    skipped whole, and so are banks of them, so the cost follows the steps taken and not `room`.
     """
     block = max(_BLOCK, int(room**0.5))
-    number = jnp.arange(-(-room // block) * block)
-    last = jnp.cumsum(taken) - 1
+    size, last = room + -room % (_BANKS * block), jnp.cumsum(taken) - 1
     count = _largest_in_batch(last[-1] + 1)
-    reached = jnp.pad(reached, (0, block))
+    closed = jnp.zeros(size, int).at[last].add(1, mode="drop")
+    which = jnp.cumsum(closed) - closed
+    live, end = which < len(taken), jnp.pad(reached, (0, size - room))[:size]
+    begin = jnp.where(live, jnp.pad(jnp.where(closed, 0, end)[:-1], (1, 0)), 0)
+    plan = _steps(segments, which, begin, end, live), jnp.where(closed, which, len(taken))
+    march = _marcher(system, stepper, y0, segments, count)
 
-    def run(carry: Any, number: Array) -> Any:
-        y, ends = carry
-        which = jnp.searchsorted(last, number, method="compare_all")
-        live = number <= last[-1]
-        opens = (number == 0) | (number == last[which - 1] + 1)
-        begin = jnp.where(opens | ~live, 0, reached[number - 1])
-        steps = _steps(segments, which, begin, jnp.where(live, reached[number], 0), live)
-        y, ys = _march(system, stepper, y, steps._replace(number=number), count)
-        closes = live & (number == jnp.take(last, which, mode="clip"))
-        return y, ends.at[jnp.where(closes, which, len(ends))].add(ys, mode="drop")
+    def skip(y: Array, _: Steps) -> Any:
+        return y, jnp.zeros((block, *y.shape), y.dtype)
 
-    @eqx.filter_checkpoint
-    def maybe(carry: Any, number: Array) -> Any:
-        return jax.lax.cond(number[0] < count, run, lambda carry, _: carry, carry, number), None
+    @functools.partial(jax.checkpoint, prevent_cse=False)
+    def maybe(carry: Any, part: Any) -> Any:
+        (y, ends), (steps, closes) = carry, part
+        y, ys = jax.lax.cond(steps.number[0] < count, march, skip, y, steps)
+        return (y, ends.at[closes].add(ys, mode="drop")), None
+
+    def bank(carry: Any, parts: Any) -> Any:
+        used = parts[0].number[0, 0] < count
+        return jax.lax.cond(used, lambda: jax.lax.scan(maybe, carry, parts), lambda: (carry, None))
 
     ends = jnp.zeros((len(taken), *y0.shape), y0.dtype)
-    return jax.lax.scan(maybe, (y0, ends), number.reshape(-1, block))[0][1]
+    blocks = jax.tree.map(lambda x: x.reshape(_BANKS, -1, block), plan)
+    return jax.lax.scan(bank, (y0, ends), blocks)[0][1]

@@ -25,6 +25,7 @@ def gradient_of_16_groups(times: int) -> float:
     from .solves import diffmix
 
     _, gradient = diffmix(selective_sir(16), np.linspace(0, 52, times + 1), 1e-6)
+    assert np.isfinite(gradient()).all()
     return seconds(gradient)
 
 

@@ -132,6 +132,7 @@ def measure(tool: str) -> None:
         for rtol in 10.0 ** -np.arange(5, 12):
             solve, gradient = TOOLS[tool](case, times, rtol)
             if np.abs(solve() - truth).max() <= 1e-6 * truth.max():
+                assert gradient is None or np.isfinite(gradient()).all()
                 slope = f"{1e3 * seconds(gradient, 0.3):.3g}" if gradient else "none"
                 print(f"{1e3 * seconds(solve, 0.3):.3g} / {slope}")
                 break
