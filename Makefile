@@ -24,7 +24,7 @@ experiments: $(VENV)/.core
 	$(BIN)/python -m experiments out/experiments
 
 bench: $(VENV)/.bench .venv-stan/.ready .venv-summer/.ready
-	$(BENCH).fits --stan .venv-stan/bin/python
+	$(BENCH).fits --stan .venv-stan/bin/python $(FITS)
 	$(BENCH).solves --summer .venv-summer/bin/python
 	$(BENCH).sweeps
 	$(BENCH).scale

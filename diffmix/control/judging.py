@@ -80,7 +80,7 @@ def judged(
 
     # A lever's threshold includes the shared budget's, which one more unit of its own cannot lift.
     _, own, (shared,) = found.worth
-    worth = {
+    worth: dict[str, Any] = {
         name: max(own[i] - shared, 0)
         for i, (name, x) in enumerate(levers.items())
         if x.budget is not None
@@ -115,7 +115,7 @@ def judged(
         status,
         message,
         dict(zip(levers, spent.tolist(), strict=True)),
-        {name: float(value * scale) for name, value in worth.items()},
+        {name: float(value) * scale for name, value in worth.items()},
         {name: float(x.max()) for name, x in zip(names, judged_limits, strict=True)},
         int(found.iterations),
         tuned.under(base, efforts),

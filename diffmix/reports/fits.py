@@ -70,7 +70,7 @@ def _prior_and_posterior(posterior: Posterior, true: dict[str, float]) -> Any:
             shown = draws[(draws >= min(ends)) & (draws <= max(ends))]
             heights, edges = np.histogram(shown, 30)
             ax.stairs(
-                heights / max(heights.max(), 1),
+                heights / max(int(heights.max()), 1),
                 edges,
                 fill=True,
                 color=color,
