@@ -80,7 +80,11 @@ def by_stan(case: Case, chains: int, draws: int, seed: int) -> tuple[list[Any], 
     import stan
 
     data = {name: np.asarray(value).tolist() for name, value in case.items()}
-    data |= {"n": len(case["size"]), "weeks": len(case["counts"]), "ridge": int("responds" in case)}
+    data |= {
+        "n": len(case["size"]),
+        "weeks": len(case["counts"]),
+        "ridge": int(data.pop("responds", 0)),
+    }
     data["people"] = data.pop("size")
     code = Path(__file__).with_name("sir.stan").read_text()
     fit = stan.build(code, data=data, random_seed=seed + 1).sample(

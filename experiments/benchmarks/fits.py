@@ -63,7 +63,9 @@ def run(
     command = [python, "-m", "experiments.benchmarks.fit_one", tool, case, out, *size, seed]
     environment = os.environ | {"DIFFMIX_CACHE": cache, "XLA_FLAGS": XLA_FLAGS}
     began = time.perf_counter()
-    subprocess.run(list(map(str, command)), check=True, capture_output=True, env=environment)
+    done = subprocess.run(list(map(str, command)), capture_output=True, text=True, env=environment)
+    if done.returncode:
+        sys.exit(f"{tool} failed:\n{done.stderr[-2000:]}")
     taken, found = time.perf_counter() - began, np.load(out)
     return Fit(taken, np.moveaxis(found["draws"], -1, 0), float(found["steps"]))
 
