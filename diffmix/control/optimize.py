@@ -22,7 +22,7 @@ from ..core.errors import (
 from ..core.parameters import Record, with_fields
 from ..core.settings import use_compilation_cache
 from ..model.model import Model, require_model
-from .budgets import allowed
+from .budgets import SHARED, allowed
 from .judging import judged
 from .levers import Lever, attach
 from .policy import Policy
@@ -142,6 +142,8 @@ def _draws(model: Any, draws: int) -> tuple[Model, Model, Model, float]:
 def _ceilings(constraints: Any, levers: Mapping[str, Any], budget: Any) -> dict[Limit, float]:
     if not levers:
         raise DiffmixError("there are no levers. Give one, such as Lever('disease.transmission').")
+    if SHARED in levers and budget is not None:
+        raise DiffmixError(f'"{SHARED}" names the common budget; give that lever another name.')
     if not isinstance(constraints or {}, Mapping):
         raise DiffmixError('constraints map outcomes to ceilings, as in {"r0": 1}.')
     found = {

@@ -63,6 +63,7 @@ def pontryagin(size, contacts, beta, gamma, price, weight, top, until):
     return np.trapezoid(weight * ill.sum(axis=1) + price * (u**2).sum(axis=1), times)
 
 
+@pytest.mark.slow
 def test_treatment_by_group_agrees_with_pontryagins_principle():
     size, contacts = np.array([0.8, 0.2]), np.array([1.0, 4.0])
     model = dm.Model(
@@ -105,8 +106,11 @@ def test_the_cheapest_way_to_r0_of_one_and_an_infeasible_one():
         assert not dm.optimize(one_group(), weak, minimize="cost", constraints={"r0": 0.5}).feasible
     with pytest.raises(dm.DiffmixError, match="infeasible: the lower bounds alone spend 5"):
         dm.optimize(one_group(), dm.Lever(BETA, bounds=(0.5, 1), budget=1), until=10)
+    with pytest.raises(dm.DiffmixError, match="names the common budget"):
+        dm.optimize(one_group(), {"shared": dm.Lever(BETA)}, until=10, budget=1)
 
 
+@pytest.mark.slow
 def test_a_shared_budget_goes_to_the_lever_that_lowers_the_endemic_prevalence_most():
     # The prevalence is 1 - (1 + b) / (2 (1 - a)), so with a + b = 0.3 all goes to a.
     levers = {
@@ -121,6 +125,7 @@ def test_a_shared_budget_goes_to_the_lever_that_lowers_the_endemic_prevalence_mo
     assert_allclose(policy.marginal_value["shared"], 0.5 / 0.7**2, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_discounted_cost_is_the_integral_of_infections_and_spending():
     def cost(effort):
         def field(t, y):
