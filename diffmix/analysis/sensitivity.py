@@ -36,8 +36,10 @@ class Sensitivity(pd.DataFrame):
             ax.set_xlabel("elasticity (% change per 1%)")
             return figure
         grouped = "group" in table.index.names
-        parts = list(table.groupby(level="group", sort=False))[:6] if grouped else [("", table)]
+        parts = list(table.groupby(level="group", sort=False)) if grouped else [("", table)]
+        total, parts = len(parts), parts[:6]
         figure, axes = plotting.panels(len(parts), columns=1, height=3.4)
+        plotting.say_if_cut(figure, total, "groups")
         figure.set_figwidth(9)
         for ax, (group, part) in zip(axes, parts, strict=True):
             for i, path in enumerate(paths):

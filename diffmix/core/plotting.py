@@ -43,6 +43,12 @@ def panels(count: int, columns: int = 3, height: float = 2.9) -> tuple[Any, list
     return figure, axes
 
 
+def say_if_cut(figure: Any, total: int, what: str) -> None:
+    """Title a figure that has fewer panels than there are things to show."""
+    if total > len(figure.axes):
+        figure.suptitle(f"{len(figure.axes)} of {total} {what}")
+
+
 def legend(ax: Any) -> None:
     if 0 < len(ax.get_legend_handles_labels()[0]) <= 14:
         ax.legend(frameon=False, fontsize="small")

@@ -90,7 +90,8 @@ class Forecast:
     def plot(self) -> Any:
         """A Matplotlib figure of the data so far, and of each scenario's bands."""
         table, calendar = self.table(), self.posterior.calendar
-        series = list(table.groupby(["data", "group"], sort=False))[:MAX_PANELS]
+        every = list(table.groupby(["data", "group"], sort=False))
+        series = every[:MAX_PANELS]
         figure, axes = plotting.panels(len(series), columns=2 if len(series) <= 4 else 3)
         fitted = {x.name: table_of(x) for x in self.posterior.data}
         for ax, ((name, group), rows) in zip(axes, series, strict=True):
@@ -103,6 +104,7 @@ class Forecast:
             title = plotting.literal(f"{name}: {'everyone' if group == '*' else group}")
             ax.set(title=title, ylabel="count")
         plotting.legend(axes[0])
+        plotting.say_if_cut(figure, len(every), "series")
         return figure
 
     def __repr__(self) -> str:

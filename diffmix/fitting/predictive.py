@@ -59,8 +59,7 @@ class Predictive:
             ax.set_title(plotting.literal(f"{x.name}: {title}"), fontsize="medium")
             ax.set_ylabel(_COUNTED[x.kind])
         plotting.legend(axes[0])
-        if len(panels) > len(shown):
-            figure.suptitle(f"The first {len(shown)} of {len(panels)} series")
+        plotting.say_if_cut(figure, len(panels), "series")
         return figure
 
     def __repr__(self) -> str:

@@ -55,6 +55,7 @@ def _prior_and_posterior(posterior: Posterior, true: dict[str, float]) -> Any:
         *[R0] * (R0 in summary.index),
     ]
     figure, axes = plotting.panels(len(paths), height=1.7)
+    plotting.say_if_cut(figure, len(summary), "parameters")
     for ax, path in zip(axes, paths, strict=True):
         after, before = (posterior._entry(group, path).ravel() for group in ("posterior", "prior"))
         ends = [
