@@ -1,3 +1,4 @@
+import gc
 import os
 import tempfile
 from pathlib import Path
@@ -9,6 +10,9 @@ from hypothesis import settings
 os.environ.setdefault(
     "DIFFMIX_CACHE", str(Path(tempfile.gettempdir()) / f"diffmix-tests-{os.getuid()}")
 )
+# Most of the tests' time goes to tracing and compiling, which these two settings shorten.
+gc.set_threshold(100_000, 50, 100)
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1")
 
 import diffmix as dm  # noqa: E402
 from diffmix.core.settings import use_compilation_cache  # noqa: E402

@@ -128,6 +128,7 @@ def test_equation_7_can_leave_a_negative_remainder():
         dm.Model(people, dm.SIS(1, 1), dm.NeighborhoodMixing("s", 1 / 40))
 
 
+@pytest.mark.slow
 def test_neighborhood_mixing_keeps_its_promises_in_a_running_epidemic():
     models = blythe.epidemics()
     dm.check_mixing(models["neighborhood"])
@@ -138,6 +139,7 @@ def test_dushoffs_r0_is_mean_times_one_plus_cv_squared_the_scans_fraction_invert
     assert_allclose([dm.r0(dushoff.varied(cv)) for cv in (0.5, 1.5)], [1.25, 3.25], rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_variance_and_assortativity_flatten_the_endemic_curve():
     above = dushoff.R0 > 1
     by_cv = [1 - 1 / dushoff.R0, *(dushoff.affected(dushoff.varied(cv)) for cv in (0.5, 1.5))]

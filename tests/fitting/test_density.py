@@ -195,6 +195,7 @@ def test_data_that_do_not_suit_the_model_are_refused(columns, message):
         dm.log_density(two_groups(), FLAT, dm.Incidence(table))
 
 
+@pytest.mark.slow
 def test_a_density_has_the_same_leaves_in_every_process():
     code = """
 import jax, pandas, diffmix as dm

@@ -83,6 +83,7 @@ def test_an_approximation_is_close_or_says_that_it_is_not(method):
     assert_allclose(posterior.summary().loc[PUBLISHED.index, "mean"], PUBLISHED["mean"], rtol=0.01)
 
 
+@pytest.mark.slow
 def test_an_approximation_to_a_curved_ridge_warns():
     data = dm.Prevalence(pd.DataFrame({"time": [5], "value": [1e5]}))
     priors = {"disease.transmission": "LogNormal(0, 1.5)", "disease.recovery": "LogNormal(0, 1.5)"}

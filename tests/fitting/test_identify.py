@@ -16,7 +16,12 @@ DESIGNS = [dm.Incidence(dispersion=30), dm.PartnerSurvey(), dm.PreferenceSurvey(
             5,
             "only transmission[general,core] × preference[general,core] × preference[core,general] is determined",
         ),
-        (2, 8, "only preference[general,core] × preference[core,general] is determined"),
+        pytest.param(
+            2,
+            8,
+            "only preference[general,core] × preference[core,general] is determined",
+            marks=pytest.mark.slow,
+        ),
         (3, 9, "determined one by one: preference[general,general], preference[general,core]"),
     ],
 )
@@ -27,14 +32,8 @@ def test_each_survey_adds_its_rank(kinds, rank, finding):
 
 
 # Nine products and the strength; then six acceptances; then three asymmetries.
-@pytest.mark.parametrize(
-    ("kinds", "rank"),
-    [
-        (1, 10),
-        pytest.param(2, 16, marks=pytest.mark.slow),
-        pytest.param(3, 19, marks=pytest.mark.slow),
-    ],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize(("kinds", "rank"), [(1, 10), (2, 16), (3, 19)])
 def test_the_ranks_for_three_groups(kinds, rank):
     rule = dm.SelectiveMixing([2, 4, 8], np.full((3, 3), 0.5), dm.ExponentialResponse(3))
     model = dm.Model(

@@ -60,6 +60,7 @@ def test_bad_members_are_marked_and_spoil_no_neighbor():
     )
 
 
+@pytest.mark.slow
 def test_trajectories_with_a_swept_change_and_a_users_function_match_simulate():
     model = two_groups(
         dm.ExponentialResponse(3), changes={"x": dm.Step("mixing.contacts", 3, factor=0.5)}
