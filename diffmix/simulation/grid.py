@@ -30,6 +30,9 @@ class Steps(NamedTuple):
     at: Segments  # with the start and the length of the step itself
 
 
+Take = Callable[[Array, Steps], Array]  # (y, one step) -> y
+
+
 def weighted(weights: Any, slopes: Sequence[Array]) -> Array:
     terms = [float(w) * slope for w, slope in zip(weights, slopes, strict=False) if w]
     return sum(terms[1:], terms[0])
@@ -85,8 +88,7 @@ def _steps(segments: Segments, which: Array, begin: Array, end: Array, live: Arr
     return Steps(jnp.arange(which.size), live & (begin == 0), at)
 
 
-def _marcher(system: System, stepper: Stepper, y0: Array, segments: Segments, count: Array) -> Any:
-    """(y, steps) -> the last state and the state after each step. Steps past `count` are skipped."""
+def _taker(system: System, stepper: Stepper, y0: Array, segments: Segments) -> Take:
     at = jax.tree.map(lambda x: x[0], segments)
     # Traced once for all stages.
     field = jax.jit(hoisted(lambda *args: system.field(*args), y0, at.start, at.phases))
@@ -95,11 +97,17 @@ def _marcher(system: System, stepper: Stepper, y0: Array, segments: Segments, co
         y = jnp.where(step.first, system.restart(y, step.at.fires), y)
         return stepper(lambda t, y: field(y, t, step.at.phases), step.at.start, step.at.length, y)
 
-    def one(y: Array, step: Steps) -> tuple[Array, Array]:
-        y = jax.lax.cond(step.number < count, take, lambda y, _: y, y, step)
-        return y, y
+    return take
 
-    return lambda y, steps: jax.lax.scan(jax.checkpoint(one, prevent_cse=False), y, steps)
+
+def _march(take: Take, count: Array, y: Array, block: Steps) -> tuple[Array, Array]:
+    """The last state and the state after each step. A block that starts past `count` is skipped."""
+    one = jax.checkpoint(lambda y, step: (take(y, step),) * 2, prevent_cse=False)
+    return jax.lax.cond(
+        block.number[0] < count,
+        lambda: jax.lax.scan(one, y, block),
+        lambda: (y, jnp.zeros((len(block.number), *y.shape), y.dtype)),
+    )
 
 
 def even(system: System, y0: Array, segments: Segments, substeps: Any, room: int) -> Array:
@@ -111,7 +119,10 @@ def even(system: System, y0: Array, segments: Segments, substeps: Any, room: int
     which, part = jnp.divmod(jnp.arange(total * room), substeps)
     begin, end = (jnp.asarray(k / substeps, y0.dtype) for k in (part, part + 1))
     steps = _steps(segments, which, begin, end, which < total)
-    _, ys = _marcher(system, explicit(_Classic), y0, segments, total * substeps)(y0, steps)
+    take = _taker(system, explicit(_Classic), y0, segments)
+    blocks = jax.tree.map(lambda x: x.reshape(room, total), steps)
+    _, ys = jax.lax.scan(functools.partial(_march, take, total * substeps), y0, blocks)
+    ys = ys.reshape(-1, *y0.shape)
     return jnp.take(ys, (jnp.arange(total) + 1) * substeps - 1, axis=0, mode="clip")
 
 
@@ -148,15 +159,15 @@ def replay(
     live, end = which < len(taken), jnp.pad(reached, (0, size - room))[:size]
     begin = jnp.where(live, jnp.pad(jnp.where(closed, 0, end)[:-1], (1, 0)), 0)
     plan = _steps(segments, which, begin, end, live), jnp.where(closed, which, len(taken))
-    march = _marcher(system, stepper, y0, segments, count)
+    take = _taker(system, stepper, y0, segments)
 
-    def skip(y: Array, _: Steps) -> Any:
-        return y, jnp.zeros((block, *y.shape), y.dtype)
+    def if_used(y: Array, step: Steps) -> Array:
+        return jax.lax.cond(step.number < count, take, lambda y, _: y, y, step)
 
     @functools.partial(jax.checkpoint, prevent_cse=False)
     def maybe(carry: Any, part: Any) -> Any:
         (y, ends), (steps, closes) = carry, part
-        y, ys = jax.lax.cond(steps.number[0] < count, march, skip, y, steps)
+        y, ys = _march(if_used, count, y, steps)
         return (y, ends.at[closes].add(ys, mode="drop")), None
 
     def bank(carry: Any, parts: Any) -> Any:
