@@ -95,6 +95,7 @@ def test_treatment_by_group_agrees_with_pontryagins_principle():
     )
 
 
+@pytest.mark.slow
 def test_the_cheapest_way_to_r0_of_one_and_an_infeasible_one():
     # R0 = 2 (1 - a) / (1 + b) = 1 leaves a cost of 1 / 2 - b / 4, which is least at b = 1.
     levers = {"a": dm.Lever(BETA), "b": dm.Lever("disease.recovery", effect="increase", cost=0.25)}
@@ -142,6 +143,7 @@ def test_a_discounted_cost_is_the_integral_of_infections_and_spending():
     assert_allclose(policy.table()["effort"], best.x, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_doses_are_counted_in_people_and_held_to_their_budget_and_cap():
     lever = dm.Lever(flow=("S", "R"), bounds=(0, 0.2), counts="people", budget=200, cap=40)
     policy = dm.optimize(
@@ -173,6 +175,7 @@ def test_a_ceiling_on_prevalence_holds_between_output_times_and_the_least_peak_i
     assert_allclose(lowest.objective, 0.05, rtol=0.01)
 
 
+@pytest.mark.slow
 def test_a_policy_for_a_posterior_is_judged_on_other_draws(saved_fit):
     lever = dm.Lever("mixing.contacts", bounds=(0, 0.5), by_group=True, cap=0.3)
     policy = dm.optimize(saved_fit, lever, minimize="r0", tail=0.25, draws=8)

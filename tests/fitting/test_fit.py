@@ -131,6 +131,7 @@ def test_steps_that_fail_their_check_give_way_to_diffrax(monkeypatch):
 
 
 @QUIET
+@pytest.mark.slow
 def test_invalid_proposals_are_rejected_and_counted_and_the_rest_is_exact():
     # At time 0 the prevalence is initial.I itself, so its posterior is a gamma cut off at the size.
     data = dm.Prevalence(pd.DataFrame({"time": [0], "value": [18]}))

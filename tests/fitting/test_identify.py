@@ -60,6 +60,7 @@ def test_a_sum_and_an_unseen_parameter_are_derived_too():
     ]
 
 
+@pytest.mark.slow
 def test_the_standard_error_of_a_survey_is_binomial():
     priors = {"mixing.preference[core,general]": "Uniform(0.599, 0.601)"}
     model = demo().replace({"initial.I": 0})

@@ -72,6 +72,7 @@ def test_both_modes_of_differentiation_match_finite_differences():
         )
 
 
+@pytest.mark.slow
 def test_batches_of_gradients_and_of_runs_match_single_ones():
     def infected(beta):
         return dm.simulate(one_group(dm.SIR(beta, 0.25)), TIMES)["I"][-1, 0]

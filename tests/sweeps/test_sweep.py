@@ -89,6 +89,7 @@ def test_the_unrolled_field_of_a_small_model_matches_the_reference_in_both_preci
         assert_allclose(found["I"][0, -1], [102.11019913, 136.70538731], rtol=error)
 
 
+@pytest.mark.slow
 def test_gradients_by_the_swept_paths():
     found = sweep(
         {BETA: [0.5], GAMMA: [0.25]}, ["gradient(r0)", "gradient(peak_prevalence)"], until=100
@@ -173,6 +174,7 @@ print(len(used))
 """
 
 
+@pytest.mark.slow
 def test_a_sweep_over_several_devices_survives_a_kill(tmp_path):
     command = [sys.executable, "-c", SCRIPT, str(tmp_path / "sweep.zarr")]
     with subprocess.Popen(command) as process:
