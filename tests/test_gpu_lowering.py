@@ -9,7 +9,9 @@ from support import DEMO_PRIORS, demo
 
 import diffmix as dm
 from diffmix.control import rounds
-from diffmix.fitting import engine
+from diffmix.fitting.density import Problem
+from diffmix.sampling import nuts
+from diffmix.simulation.grid import EvenSteps
 from diffmix.sweeps import workers
 
 DATA = dm.Incidence(pd.DataFrame({"time": [0, 1], "value": [3, 5]}))
@@ -73,8 +75,8 @@ def test_a_control_step_and_a_sweep_chunk_lower(module, name, call, monkeypatch)
 
 
 def test_the_sampler_lowers():
-    density = engine.Problem.of(demo(), DEMO_PRIORS, DATA, None).density(None)
-    assert_lowers(engine.nuts.transitions, density, *engine.nuts.example_arguments(9))
+    density = Problem.of(demo(), DEMO_PRIORS, DATA, None).density(EvenSteps(np.asarray(4)))
+    assert_lowers(nuts.transitions, density, *nuts.example_arguments(9))
 
 
 @pytest.mark.skipif(jax.default_backend() != "cpu", reason="there is a GPU")

@@ -23,15 +23,15 @@ def _terms(model: Model, name: str) -> tuple[Array, Array, Array]:
     simple = not len(population.moves) and population.recruitment is None
     if not (isinstance(disease, SI | SIS | SIR) and simple):
         raise DiffmixError(f"{name} is for SI, SIS or SIR with groups of fixed size. Use r0.")
-    size = model._by_group(population.size)
+    size = model.by_group(population.size)
     state = jnp.zeros((len(disease.compartments), size.size)).at[0].set(size)
     factors = outer(
-        model._by_group(disease.susceptibility),
-        model._by_group(disease.infectiousness * disease.infectious["I"]),
+        model.by_group(disease.susceptibility),
+        model.by_group(disease.infectiousness * disease.infectious["I"]),
     )
-    rates = disease.transmission * factors * model.mixing.pair_rate(model._census(state))
+    rates = disease.transmission * factors * model.mixing.pair_rate(model.census(state))
     exit_rate = disease.removal if isinstance(disease, SI) else disease.recovery
-    return size, rates, model._by_group(population.mortality + exit_rate)
+    return size, rates, model.by_group(population.mortality + exit_rate)
 
 
 def two_group_threshold(model: Model) -> Array:
@@ -57,7 +57,7 @@ def subgroup_numbers(model: Model) -> Array:
     size, rates, exits = _terms(model, "subgroup_numbers")
     if not hasattr(model.mixing, "contacts"):
         raise DiffmixError("subgroup_numbers needs a mixing rule that has contacts.")
-    c = model._by_group(model.mixing.contacts)
+    c = model.by_group(model.mixing.contacts)
     return c * size * jnp.sum(rates / jnp.where(c > 0, c, 1)[:, None], axis=0) / exits
 
 

@@ -15,11 +15,11 @@ class GroupArray(eqx.Module):
     """`values` on (group,) or (group, partner). Index it by position or by group name."""
 
     values: Array
-    _labels: Labels = eqx.field(static=True)
+    labels: Labels = eqx.field(static=True)
 
     @property
     def groups(self) -> tuple[str, ...]:
-        return self._labels.groups
+        return self.labels.groups
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -30,7 +30,7 @@ class GroupArray(eqx.Module):
         parts = index if isinstance(index, tuple) else (index,)
         for axis, part in reversed(list(enumerate(parts))):
             if isinstance(part, str):
-                chosen = self._labels.select(part)
+                chosen = self.labels.select(part)
                 part = chosen[0] if len(chosen) == 1 else np.array(chosen)
             values = values[(slice(None),) * axis + (part,)]
         return values

@@ -27,7 +27,7 @@ class Equilibrium(Compartments):
     @property
     def prevalence(self) -> Array:
         """The infectious share of each group."""
-        return self.model._census(self.state).prevalence
+        return self.model.census(self.state).prevalence
 
     @property
     def eigenvalues(self) -> Array:
@@ -50,7 +50,7 @@ def _eigenvalues(model: Model, state: State) -> Array:
 @eqx.filter_jit
 def _endemic(model: Model) -> tuple[State, State]:
     state, found = endemic(model)
-    missing = sum(jnp.sum(x) for _, x in shortfalls(model.mixing, model._census(state)))
+    missing = sum(jnp.sum(x) for _, x in shortfalls(model.mixing, model.census(state)))
     return or_nan(found & (missing == 0), state), or_nan(found, state)
 
 
@@ -63,7 +63,7 @@ def endemic_equilibrium(model: Model) -> Equilibrium:
     state, unchecked = _endemic(model)
     if is_concrete(state) and np.isnan(state).any():
         if not np.isnan(unchecked).any():
-            require_met(model.mixing, model._census(unchecked), " at the endemic equilibrium")
+            require_met(model.mixing, model.census(unchecked), " at the endemic equilibrium")
         raise SolveError(
             "no endemic equilibrium was found. An infection persists only if susceptibles are "
             "replaced, by recruitment or by waning; for a closed epidemic, use final_size."
@@ -84,7 +84,7 @@ def why_open(model: Model) -> str | None:
         value = getattr(population, name)
         if value is not None and is_concrete(value) and np.any(np.asarray(value)):
             return f"population.{name} is not 0"
-    return "it starts endemic" if model._starts_endemic else None
+    return "it starts endemic" if model.starts_endemic else None
 
 
 def final_size(model: Model) -> Array:
@@ -104,7 +104,7 @@ def final_size(model: Model) -> Array:
 
 @eqx.filter_jit
 def _final_size(model: Model) -> Array:
-    disease, state = model.disease, model._given_state()
+    disease, state = model.disease, model.given_state()
     infected = np.isin(disease.compartments, disease.infected)[:, None]
     living, first = state.sum(axis=0), jnp.sum(infected * state, axis=0)
     seed = jnp.where(jnp.sum(first) > 0, 0, 1e-13 * living)

@@ -47,13 +47,13 @@ def _reported(rule: Any, census: Census) -> Any:
 def mixing_summary(model: Model) -> MixingSummary:
     """Partnerships, partner shares, assortativity and balance, with no infection about."""
     require_model(model)
-    model._labels.require_dense("mixing_summary")
+    model.labels.require_dense("mixing_summary")
     return _summary(model, infection_free_state(model).state)
 
 
 @eqx.filter_jit
 def _summary(model: Model, state: Array) -> MixingSummary:
-    census, labels = model._census(state), model._labels
+    census, labels = model.census(state), model.labels
     matrix = model.mixing.pair_rate(census)
     each = matrix * census.living[None, :]
     totals = outer(census.living, census.living) * matrix
@@ -73,9 +73,9 @@ def _summary(model: Model, state: Array) -> MixingSummary:
 def _probe(model: Model, states: Any) -> dict[str, Array]:
     def at(state: Array) -> dict[str, Array]:
         def total(model: Model, state: Array) -> Array:
-            return jnp.sum(model.mixing.pair_rate(model._census(state)))
+            return jnp.sum(model.mixing.pair_rate(model.census(state)))
 
-        census = model._census(state)
+        census = model.census(state)
         slopes = eqx.filter_grad(lambda pair: total(*pair))((model, state))
         return {
             "matrix": model.mixing.pair_rate(census),

@@ -9,7 +9,7 @@ from ..model.model import Model
 
 def infectious_people(model: Model, states: Array) -> Array:
     """Summed over the last two axes, (compartment, group)."""
-    rows = [model.disease._position(name) for name in model.disease.infectious]
+    rows = [model.disease.index_of(name) for name in model.disease.infectious]
     return jnp.sum(sum(states[..., row, :] for row in rows), axis=-1)
 
 

@@ -72,8 +72,8 @@ def sensitivity(
         raise DiffmixError("outcome must be a function such as r0; a name needs times as well.")
     paths = [".".join(steps) for steps, _, _ in walk(model)] if paths is None else paths
     paths = [paths] if isinstance(paths, str) else list(paths)
-    model = model._spelling_out(paths)
-    targets = [model._target(path) for path in paths]
+    model = model.spelling_out(paths)
+    targets = [model.target(path) for path in paths]
     grid = None if times is None else as_times(times, model)
 
     def measure(steps: list[jax.Array]) -> jax.Array:

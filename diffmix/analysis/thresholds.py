@@ -27,10 +27,10 @@ from .perron import projector, spectral_bound, spectral_radius
 
 def linearize(model: Model, state: State) -> tuple[Array, Array, Array]:
     """At a state: entry (infected, group), force (group, infected) and V, where F = entry force."""
-    model._labels.require_dense("a reproduction number")
+    model.labels.require_dense("a reproduction number")
     names, n = model.disease.compartments, state.shape[1]
     rows = [names.index(name) for name in model.disease.infected]
-    census = model._census(state)  # Held fixed: one more case meets the mixing as it stands.
+    census = model.census(state)  # Held fixed: one more case meets the mixing as it stands.
 
     def holding(infected: Array) -> State:
         given = dict(zip(rows, infected.reshape(-1, n), strict=True))
@@ -83,7 +83,7 @@ def explained(function: Callable[..., Any]) -> Callable[..., Any]:
         require_model(model)
         result = compiled(model, *args, **options)
         if is_concrete(result) and any(np.isnan(x).any() for x in jax.tree.leaves(result)):
-            require_met(model.mixing, model._census(infection_free_state(model).state))
+            require_met(model.mixing, model.census(infection_free_state(model).state))
             raise SolveError(
                 "there is no finite answer: some infected people never stop being infected. "
                 "Give every infected compartment a way out (recovery, removal or mortality)."
@@ -100,7 +100,7 @@ class Compartments(eqx.Module):
     state: State
 
     def __getitem__(self, compartment: str) -> Array:
-        return self.state[..., self.model.disease._position(compartment), :]
+        return self.state[..., self.model.disease.index_of(compartment), :]
 
     def to_xarray(self) -> Any:
         import xarray
@@ -129,7 +129,7 @@ def infection_free_state(model: Model) -> Compartments:
 @explained
 def next_generation_matrix(model: Model) -> GroupArray:
     """K[group, partner]: infections in `group` from one new case in `partner`."""
-    return GroupArray(_matrix(model), model._labels)
+    return GroupArray(_matrix(model), model.labels)
 
 
 @explained
@@ -160,7 +160,7 @@ def reproduction_number(run: Run) -> Array:
 def r0_contributions(model: Model) -> GroupArray:
     """Each pair's share of R0, its elasticity. All add to 1, and a row's sum is its group's."""
     matrix = _matrix(model)
-    return GroupArray(ratio(projector(matrix).T * matrix, spectral_radius(matrix)), model._labels)
+    return GroupArray(ratio(projector(matrix).T * matrix, spectral_radius(matrix)), model.labels)
 
 
 @explained
@@ -170,7 +170,7 @@ def type_reproduction_number(model: Model, groups: str) -> Array:
     Protecting a share 1 - 1/T of them stops the infection. T is infinite if the others can
     sustain it alone.
     """
-    chosen, matrix = model._labels.mask(text("groups", groups))[:, None], _matrix(model)
+    chosen, matrix = model.labels.mask(text("groups", groups))[:, None], _matrix(model)
     others = jnp.where(chosen, 0, matrix)
     sustained = spectral_radius(others) >= 1
     by_others = jnp.linalg.inv(jnp.eye(len(matrix)) - jnp.where(sustained, 0, others))

@@ -41,7 +41,7 @@ def synthesize(
 
 def identify(model: Path, until: str, json: bool, seed: int, values: list[str] | None) -> None:
     study = dm.load_study(model, assignments(values))
-    data = study._observations(lambda _, file: file.exists()) or study.data()
+    data = study.observations(lambda _, file: file.exists()) or study.data()
     say(
         *(
             f"{x.name} has no file, so it is taken to run until {until}."
@@ -86,7 +86,7 @@ def fit(model: Path, out: Path, values: list[str] | None, overwrite: bool, **fla
     posterior = _fit(study, data, out, options, overwrite)
     write_copy(study, data, out / _INPUTS, overwrite=overwrite, fit=options)
     print(posterior, flush=True)
-    truth = study.model if study._document.get("synthetic") is True else None
+    truth = study.model if study.document.get("synthetic") is True else None
     dm.report(posterior, out / "report.html", truth=truth, overwrite=overwrite)
     say(f"Wrote {out / 'report.html'}")
 

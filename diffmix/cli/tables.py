@@ -35,7 +35,7 @@ def data(table: Path, kind: str | None, name: str | None, settings: list[str] | 
         name = one_of("--name", name or names[0], names)
         study = load_study(table, {f"data.{name}.{key}": value for key, value in options.items()})
         (rows,) = (
-            x.table for x in study._observations(lambda own, _: own == name) if x.table is not None
+            x.table for x in study.observations(lambda own, _: own == name) if x.table is not None
         )
     else:
         for key in [key for key in options if "." in key]:  # columns.time=date

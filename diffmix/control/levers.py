@@ -76,10 +76,12 @@ class Handle(eqx.Module):
     def applied(self, model: Model, effort: Any, edges: Any) -> Model:
         """The model under this lever, which is released at the last edge."""
         if self.flow is not None:
-            rates = Record({**dict(model.disease._rates.items()), self.flow.rate: as_parameter(0)})
+            rates = Record(
+                {**dict(model.disease.flow_parameters.items()), self.flow.rate: as_parameter(0)}
+            )
             flows = (*model.disease.flows, self.flow)
             model = with_fields(
-                model, disease=with_fields(model.disease, flows=flows, _rates=rates)
+                model, disease=with_fields(model.disease, flows=flows, flow_parameters=rates)
             )
         u = jnp.pad(effort, ((0, 1), (0, 0)))
         u = u if self.by_group else u[:, 0]
@@ -112,10 +114,10 @@ def attach(name: str, lever: Any, model: Model, intervals: int) -> Handle:
         if not isinstance(ends, list | tuple) or len(ends) != 2 or ends[0] == ends[1]:
             raise DiffmixError('flow is a name, or two compartments such as ["S", "R"].')
         for end in (end for end in ends if end is not None):
-            model.disease._position(end)
+            model.disease.index_of(end)
         label = f"lever_{name}" if name.isidentifier() else f"lever_{name.encode().hex()}"
         flow = Flow(ends[0], ends[1], label)
-    cost = np.asarray(bind_value(lever.cost, rate(), model._labels, model._traits(), "cost"))
+    cost = np.asarray(bind_value(lever.cost, rate(), model.labels, model.traits_and_size(), "cost"))
     counted = flow is not None and lever.counts == "people"
     if lever.counts == "people" and not counted:
         cost = cost * np.broadcast_to(model.population.size, n)

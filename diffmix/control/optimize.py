@@ -82,7 +82,7 @@ def optimize(
             full = np.full((intervals, handles[-1].shape[1]), float(lever.bounds[1]))
             if lever.flow is None and lever.effect == "reduce" and lever.bounds[1] > 1:
                 raise DiffmixError('with the effect "reduce", the upper bound can be 1 at most.')
-            handles[-1].applied(base, full, edges)._checked()
+            handles[-1].applied(base, full, edges).checked()
     counted = (
         {"", *(h.name for h in handles if h.counted)} if any(h.counted for h in handles) else set()
     )

@@ -75,7 +75,7 @@ class Policy:
             plotting.legend(ax)
         return figure
 
-    def _accounts(self) -> list[str]:
+    def accounts(self) -> list[str]:
         return [
             *(f"Spent on {name}: {value:.6g}." for name, value in self.spent.items()),
             *(
@@ -93,4 +93,4 @@ class Policy:
             f"{self.minimize}: {self.objective:.6g} under the policy, {self.even:.6g} with the same "
             f"spending spread evenly, {self.baseline:.6g} doing nothing."
         )
-        return "\n".join([self.message, outcome, *self._accounts()])
+        return "\n".join([self.message, outcome, *self.accounts()])

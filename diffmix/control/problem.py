@@ -14,6 +14,7 @@ from ..analysis.outcomes import overall_prevalence
 from ..analysis.thresholds import r0
 from ..model.dynamics import flow_names
 from ..model.model import Model
+from ..simulation.grid import EvenSteps
 from ..simulation.run import Run
 from ..simulation.simulate import Accuracy, solve
 from .levers import Handle
@@ -77,7 +78,7 @@ class ControlProblem(eqx.Module):
         room: int,
     ) -> Outcome:
         states, counts, status = solve(
-            model, self.times, flow_names(model), accuracy, substeps, room
+            model, self.times, flow_names(model), accuracy or EvenSteps(substeps, room)
         )
         run = Run(model, self.times[self.lead :], states[self.lead :], counts[self.lead :], status)
         prevalence, intervals = overall_prevalence(model, run.states), self.edges.size - 1

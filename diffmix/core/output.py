@@ -2,9 +2,8 @@
 
 import os
 import re
-import sys
 import uuid
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -55,17 +54,3 @@ def as_csv(table: Any, index: bool = False) -> str:
         if table[name].dtype.kind not in "iufbM":
             table[name] = table[name].astype(object).map(inert)
     return str(table.rename(columns=inert).to_csv(index=False, lineterminator="\n"))
-
-
-@contextmanager
-def progress_bar(title: str, total: int, show: bool) -> Iterator[Callable[[int], None]]:
-    """A bar on standard error. Yields the function that advances it."""
-    if not show:
-        yield lambda _: None
-        return
-    from rich.console import Console
-    from rich.progress import Progress
-
-    with Progress(console=Console(file=sys.stderr), redirect_stdout=False) as bar:
-        task = bar.add_task(title, total=total)
-        yield lambda amount: bar.advance(task, amount)

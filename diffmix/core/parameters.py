@@ -86,6 +86,11 @@ def parameter(domain: Domain, *, optional: bool = False, **options: Any) -> Any:
     return eqx.field(converter=converter, metadata={"domain": domain}, **options)
 
 
+def pathless(**options: Any) -> Any:
+    """Declare a field whose arrays are no parameters, so that no path leads into it."""
+    return eqx.field(metadata={"pathless": True}, **options)
+
+
 class Record(eqx.Module):
     """Named values in a fixed order, read as `record.name` or `record["name"]`."""
 
@@ -153,9 +158,14 @@ def children(node: Any, domain: Domain | None = None) -> dict[str, tuple[Any, Do
             value, declared = getattr(node, field.name), field.metadata.get("domain")
             if field.metadata.get("inline"):
                 found |= children(value, declared)
-            elif not field.metadata.get("static") and not field.name.startswith("_"):
+            elif _has_path(field):
                 found[field.name] = (value, declared)
     return found
+
+
+def _has_path(field: dataclasses.Field[Any]) -> bool:
+    hidden = field.metadata.get("static") or field.metadata.get("pathless")
+    return not hidden and not field.name.startswith("_")
 
 
 def with_fields(module: Any, **fields: Any) -> Any:

@@ -9,8 +9,7 @@ import tomlkit
 
 from ..core.errors import DiffmixError
 from ..core.output import as_csv, refuse_existing, write_text
-from ..fitting.alignment import table_of
-from ..fitting.observations import Observation
+from ..observations.base import Observation, table_of
 from ..tables.options import Options
 from ..tables.reader import as_text
 from .study import Study
@@ -42,11 +41,11 @@ def write_copy(
     fit: Mapping[str, Any] | None = None,
 ) -> Path:
     """Write tidy tables, and the model file pointing at them. `drawn` marks synthetic data."""
-    copy: Any = tomlkit.parse(study._text)
+    copy: Any = tomlkit.parse(study.text)
     for section in ("population", "mixing"):
         if _has_file(copy[section]):
-            copy[section] = study._document[section]
-    extras = {"set": study._document["set"], "fit": fit, "synthetic": drawn}
+            copy[section] = study.document[section]
+    extras = {"set": study.document["set"], "fit": fit, "synthetic": drawn}
     copy.update({key: value for key, value in extras.items() if value})
     files: dict[Path, str] = {}
     for x in data:
@@ -54,7 +53,7 @@ def write_copy(
         entry.update(
             {
                 k: v
-                for k, v in study._document.get("data", {}).get(x.name, {}).items()
+                for k, v in study.document.get("data", {}).get(x.name, {}).items()
                 if entry.get(k) != v
             }
         )

@@ -16,11 +16,13 @@ from ..core.errors import DiffmixError, located, suggestion, text
 from ..core.output import PathLike
 from ..core.records import require_format
 from ..fitting.density import Problem
-from ..fitting.engine import Settings
-from ..fitting.observations import KINDS, Observation
+from ..fitting.sampling_run import Settings
 from ..model import documents
 from ..model.documents import as_table, construct, of_kind
 from ..model.model import Model
+from ..observations.base import Observation
+from ..observations.documents import known_kinds
+from ..simulation.simulate import Accuracy
 from ..sweeps.designs import LatinHypercube, Sobol
 from ..sweeps.outputs import read_outputs
 from ..tables.calendar import Calendar
@@ -55,35 +57,35 @@ class Study:
     model: Model
     calendar: Calendar
     priors: dict[str, Any]
-    _text: str
-    _document: dict[str, Any]
+    text: str
+    document: dict[str, Any]
 
     def data(self) -> list[Observation]:
         """The observations under [data], read from their files."""
-        if not self._document.get("data"):
+        if not self.document.get("data"):
             raise DiffmixError(f"{self.path} has no data. Add a section such as [data.cases].")
-        return self._observations(lambda *_: True)
+        return self.observations(lambda *_: True)
 
     def designs(self) -> list[Observation]:
         """The same observations with no tables, for `synthesize` and `identify`."""
-        return self._observations(lambda *_: False)
+        return self.observations(lambda *_: False)
 
-    def _observations(self, reads: Callable[[str, Path], bool]) -> list[Observation]:
+    def observations(self, reads: Callable[[str, Path], bool]) -> list[Observation]:
         found = []
         with located(self.path):
-            for name, table in as_table("data", self._document.get("data", {})).items():
+            for name, table in as_table("data", self.document.get("data", {})).items():
                 table, place = as_table(f"data.{name}", table), f"data.{name}"
                 for key in {"name", "table"} & set(table):
                     raise DiffmixError(f'{place}: unknown key "{key}".')
                 file = self.path.parent / text(f"{place}.file", table.pop("file", f"{name}.csv"))
                 source = {"name": name, "table": file if reads(name, file) else None}
-                found.append(of_kind(KINDS, table | source, place, "incidence"))
+                found.append(of_kind(known_kinds(), table | source, place, "incidence"))
         return found
 
     @property
     def fit_options(self) -> dict[str, Any]:
         """[fit], as keywords for `fit`."""
-        options = self._document.get("fit", {})
+        options = self.document.get("fit", {})
         construct(Settings, options, "fit")
         return dict(options)
 
@@ -91,7 +93,7 @@ class Study:
     def scenarios(self) -> dict[str, Any]:
         """[scenarios], for `forecast`."""
         found = {}
-        for name, table in as_table("scenarios", self._document.get("scenarios", {})).items():
+        for name, table in as_table("scenarios", self.document.get("scenarios", {})).items():
             table = as_table(f"scenarios.{name}", table)
             changes = {k: v for k, v in table.items() if isinstance(v, dict) and "kind" in v}
             values = _flat({k: v for k, v in table.items() if k not in changes})
@@ -101,7 +103,7 @@ class Study:
     @property
     def control(self) -> dict[str, Any]:
         """[control], as keywords for `optimize`."""
-        table = self._section("control", list(inspect.signature(optimize).parameters)[1:])
+        table = self.section("control", list(inspect.signature(optimize).parameters)[1:])
         levers = as_table("control.levers", table.get("levers", {})).items()
         return table | {
             "levers": {k: construct(Lever, v, f"control.levers.{k}") for k, v in levers}
@@ -110,7 +112,7 @@ class Study:
     @property
     def sweep(self) -> dict[str, Any]:
         """[sweep], as keywords for `sweep`."""
-        table = self._section("sweep", _SWEEP_KEYS)
+        table = self.section("sweep", _SWEEP_KEYS)
         read_outputs(table.get("outputs", "r0"), self.model)
         kinds = [kind for kind in _DESIGNS if kind in table]
         if len(kinds) > 1:
@@ -129,13 +131,13 @@ class Study:
                 )
         return table
 
-    def _section(self, name: str, keys: Any) -> dict[str, Any]:
-        if name not in self._document:
+    def section(self, name: str, keys: Any) -> dict[str, Any]:
+        if name not in self.document:
             raise DiffmixError(f"the section [{name}] is missing.")
-        return _known(as_table(name, self._document[name]), keys, f"{name}: ")
+        return _known(as_table(name, self.document[name]), keys, f"{name}: ")
 
     def __repr__(self) -> str:
-        data = ", ".join(self._document.get("data", [])) or "none"
+        data = ", ".join(self.document.get("data", [])) or "none"
         return f"Study {self.path}: {len(self.priors)} prior(s), data: {data}\n{self.model!r}"
 
 
@@ -254,19 +256,19 @@ def load_study(path: PathLike, values: Mapping[str, Any] | None = None) -> Study
 
 def _check(study: Study) -> None:
     """Find the mistakes in every section now, whichever command is to run."""
-    document, designs = study._document, study.designs()
+    document, designs = study.document, study.designs()
     for name in ("fit_options", "scenarios", "control"):
         if name in document or name == "fit_options":
             getattr(study, name)
     if "sweep" in document:
-        study._section("sweep", _SWEEP_KEYS)
+        study.section("sweep", _SWEEP_KEYS)
     if (designs or study.priors) and len(study.model.groups) <= 200:
-        model = study.model._spelling_out(list(study.priors))
+        model = study.model.spelling_out(list(study.priors))
         # One row each is enough to bind the priors, and it starts late enough for any delay.
         row = {"group": model.groups[0], "partner": model.groups[0], "value": 0.0}
         spans: Any = {True: {"start": [1000.0], "end": 1001.0}, False: {"time": [1.0]}}
-        brief = [x._with(table=pd.DataFrame(spans[x.kind == "incidence"] | row)) for x in designs]
-        Problem(model, study.priors, brief, Calendar()).density(None)
+        brief = [x.copy_with(table=pd.DataFrame(spans[x.over_intervals] | row)) for x in designs]
+        Problem(model, study.priors, brief, Calendar()).density(Accuracy())
 
 
 def load_model(path: PathLike) -> Model:

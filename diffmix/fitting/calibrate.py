@@ -10,18 +10,19 @@ import pandas as pd
 import scipy.stats
 
 from ..core import plotting
+from ..core.compiled import Compiled
 from ..core.errors import DiffmixError, listing, whole
-from ..core.output import progress_bar
+from ..core.progress import progress_bar
 from ..core.settings import cores, one_blas_thread, use_compilation_cache
 from ..model.model import Model
+from ..observations.base import as_observations, table_of
+from ..observations.likelihood import replicate
+from ..sampling.checkpoint import Checkpoint
 from ..simulation.simulate import Accuracy
 from ..tables.calendar import Calendar
-from . import engine, programs
-from .alignment import table_of
 from .density import Problem
-from .journal import Journal
-from .observations import as_observations
-from .programs import Program
+from .predictions import draw_prior, predictions
+from .sampling_run import SamplingRun, Settings
 from .synthesize import with_values
 
 _KEPT = 99
@@ -88,7 +89,7 @@ def calibrate(
     same names and rows, to draw the data by: use it to see what a wrong likelihood would do.
     """
     use_compilation_cache()
-    settings = engine.Settings(seed=seed, chains=2, draws=whole("draws", draws, 50), warmup=200)
+    settings = Settings(seed=seed, chains=2, draws=whole("draws", draws, 50), warmup=200)
     problem = Problem.of(model, priors, data, calendar).designed(until)
     source = (
         problem
@@ -100,9 +101,9 @@ def calibrate(
     ]:
         raise DiffmixError("generate must have the same names and rows as data.")
     density, rng = source.density(Accuracy()), np.random.default_rng(seed)
-    _, truths = programs.draw_prior(density, whole("datasets", datasets, 10, 10**5), rng)
-    true = Program(programs.predictions, density).over(truths)
-    drawn = programs.replicate(density, true, rng)
+    _, truths = draw_prior(density, whole("datasets", datasets, 10, 10**5), rng)
+    true = Compiled(predictions, density).over(truths)
+    drawn = replicate(density.given.data, true.fitness.expected, rng)
     # The fit rejects what cannot be solved, so its prior is the one without those draws.
     solved = np.flatnonzero(~np.isnan(next(iter(drawn.values()))).any(axis=1))
     if len(solved) < 10:
@@ -111,12 +112,12 @@ def calibrate(
     def one(i: int) -> tuple[np.ndarray, float]:
         case = problem._replace(data=[with_values(x, drawn[x.name][i]) for x in problem.data])
         own = replace(settings, seed=(seed + 1 + int(i)) % 2**63)
-        fitted = engine.run(case, own, Journal(), threads=1)
-        points = fitted.points.reshape(-1, density._size)
+        fitted = SamplingRun(case, own, Checkpoint(), threads=1).draws()
+        points = fitted.points.reshape(-1, density.size)
         kept = points[np.linspace(0, len(points) - 1, _KEPT).astype(int)]
-        free = Program(programs.predictions, fitted.density).over(kept)["free"]
+        free = Compiled(predictions, fitted.density).over(kept).free
         advance(1)
-        return np.sum(free < true["free"][i], axis=0), fitted.facts["divergences"] / len(points)
+        return np.sum(free < true.free[i], axis=0), fitted.facts["divergences"] / len(points)
 
     with (
         progress_bar("Calibrating", len(solved), progress) as advance,
@@ -125,4 +126,4 @@ def calibrate(
     ):
         results = [one(solved[0]), *pool.map(one, solved[1:])]  # The first compiles for all.
     ranks, divergent = zip(*results, strict=True)
-    return Calibration(pd.DataFrame(ranks, columns=density._entries), float(np.mean(divergent)))
+    return Calibration(pd.DataFrame(ranks, columns=density.entries), float(np.mean(divergent)))

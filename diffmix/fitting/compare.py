@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 
 from ..core.errors import DiffmixError, DiffmixWarning
-from .diagnostics import MAX_PARETO_K, convergence, smoothed_weights
+from ..sampling.diagnostics import MAX_PARETO_K, convergence, smoothed_weights
 from .posterior import Posterior, require_posterior
 
 
 def _leave_one_out(posterior: Posterior, names: list[str]) -> tuple[np.ndarray, np.ndarray, float]:
     """Each value's log predictive density and Pareto k, and the effective parameters."""
-    tree = posterior._tree["log_likelihood"]
+    tree = posterior.to_xarray()["log_likelihood"]
     pointwise = np.concatenate([np.moveaxis(tree[name].to_numpy(), -1, 0) for name in names])
     count = pointwise[0].size
     efficiency = np.nan_to_num(convergence(pointwise)["ess_bulk"] / count, nan=1).clip(0.01, 1)
@@ -35,7 +35,7 @@ def compare(posteriors: Mapping[str, Posterior]) -> pd.DataFrame:
             'compare takes fits by name, as in {"preferred": a, "proportionate": b}.'
         )
     fits = {name: require_posterior(posterior) for name, posterior in posteriors.items()}
-    rows = {name: {k: v["rows"] for k, v in x._record["data"].items()} for name, x in fits.items()}
+    rows = {name: {k: v["rows"] for k, v in x.record["data"].items()} for name, x in fits.items()}
     first = next(iter(fits))
     for name in (name for name in fits if rows[name] != rows[first]):
         raise DiffmixError(f'"{first}" and "{name}" were fitted to different data.')

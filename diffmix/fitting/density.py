@@ -13,50 +13,46 @@ from jax import Array
 from ..analysis.thresholds import r0
 from ..core.arrays import AnyArray
 from ..core.errors import DiffmixError, listing, whole
-from ..core.parameters import Record, in_range, with_fields
-from ..core.paths import Target, resolve
+from ..core.parameters import in_range, with_fields
 from ..mixing.selective import SelectiveMixing
-from ..model.documents import SECTIONS
 from ..model.model import Model, require_model
-from ..simulation.grid import MAX_SUBSTEPS
+from ..observations.alignment import align, settled_calendar
+from ..observations.base import Observation, as_observations
+from ..observations.designs import with_designs
+from ..observations.likelihood import Expectation, Solution, expectations, flows_of
+from ..priors.case import Case
+from ..priors.statements import bounds, drawn_by_numpy
+from ..priors.unknowns import ACCEPTANCE, R0, Choose, Unknown, assign, bind_priors
+from ..sampling.coordinates import Block, unbent
+from ..simulation.grid import EvenSteps
 from ..simulation.run import SOLVED
 from ..simulation.simulate import Accuracy, solve
 from ..tables.calendar import Calendar
-from .alignment import align, settled_calendar
-from .coordinates import Block, unbent
-from .likelihoods import Solution
-from .observations import Observation, as_observations, with_designs
-from .priors import bounds, drawn_by_numpy
-from .unknowns import ACCEPTANCE, R0, Tree, Unknown, assign, bind_priors
 
 
-class Case(NamedTuple):
-    """A model and its likelihoods at one point in parameter space."""
+class Located(NamedTuple):
+    """A point of the sampler's coordinates, made out."""
 
-    model: Model
-    data: Record
-    loose: dict[str, Array]
+    case: Case
+    log_prior: Array  # in those coordinates
+    free: Array  # the values of all free numbers
 
-    def tree(self) -> Tree:
-        return Tree(**{name: getattr(self.model, name) for name in SECTIONS}, data=self.data)
 
-    def target(self, path: str) -> Target:
-        return resolve(self.tree(), path, self.model._labels)
+class Chance(NamedTuple):
+    """What it takes to draw from the priors: seeds, and by prior any values drawn ahead."""
 
-    def with_tree(self, tree: Tree) -> "Case":
-        model = with_fields(self.model, **{name: getattr(tree, name) for name in SECTIONS})
-        return Case(model, tree.data, self.loose)
+    seed: AnyArray
+    ahead: dict[str, AnyArray]
 
 
 class Density(eqx.Module):
     """Call it with values by prior to get log prior + log likelihood, or -inf if the solve fails."""
 
-    _given: Case
-    _unknowns: tuple[Unknown, ...]
-    _times: AnyArray
-    _substeps: AnyArray
-    _bend: AnyArray
-    _accuracy: Accuracy | None = eqx.field(static=True)  # None for even steps
+    given: Case
+    unknowns: tuple[Unknown, ...]
+    times: AnyArray
+    bend: AnyArray
+    integrator: Accuracy | EvenSteps
 
     def __call__(self, values: Mapping[str, Any]) -> Array:
         if set(values) != set(self.shapes):
@@ -65,136 +61,137 @@ class Density(eqx.Module):
 
         def choose(unknown: Unknown, prior: Any) -> Array:
             value = jnp.broadcast_to(jnp.asarray(values[unknown.name], float), unknown.shape)
-            terms.append(
-                jnp.where(jnp.all(prior.support(value)), prior.log_prob(value).sum(), -jnp.inf)
-            )
+            possible = jnp.all(prior.support(value))
+            terms.append(jnp.where(possible, prior.log_prob(value).sum(), -jnp.inf))
             return value
 
-        return self._total(self._case(choose), terms)
+        case = self.case(choose)
+        return self.total(case, sum(terms))
 
     @property
     def shapes(self) -> dict[str, tuple[int, ...]]:
         """The shape of the value that each prior takes."""
-        return {unknown.name: unknown.shape for unknown in self._unknowns if unknown.size}
+        return {unknown.name: unknown.shape for unknown in self.unknowns if unknown.size}
 
     def sample_prior(self, draws: int, seed: int = 0) -> dict[str, Array]:
         """Values drawn from the priors, with a leading axis of draws."""
-        chance = self._chance(whole("draws", draws), np.random.default_rng(seed))
-        return _sample_prior(self, chance)
+        return _sample_prior(self, self.chance(whole("draws", draws), np.random.default_rng(seed)))
 
-    def _chance(self, count: int, rng: np.random.Generator) -> Any:
-        """What `_draw` needs for each of `count` draws: a seed, and values drawn ahead."""
-        ahead = {u.name: drawn_by_numpy(u.fixed, rng, (count, *u.shape)) for u in self._unknowns}
-        return rng.integers(2**31, size=count), ahead
+    def chance(self, count: int, rng: np.random.Generator) -> Chance:
+        ahead = {u.name: drawn_by_numpy(u.fixed, rng, (count, *u.shape)) for u in self.unknowns}
+        return Chance(rng.integers(2**31, size=count), ahead)
 
     @property
-    def _size(self) -> int:
-        return sum(unknown.size for unknown in self._unknowns)
+    def size(self) -> int:
+        return sum(unknown.size for unknown in self.unknowns)
 
     @property
-    def _entries(self) -> list[str]:
-        return [entry for unknown in self._unknowns for entry in unknown.entries]
-
-    def _case(self, choose: Callable[[Unknown, Any], Array]) -> Case:
-        tree, loose = assign(self._unknowns, self._given.tree(), self._given.model._labels, choose)
-        case = self._given._replace(loose=loose).with_tree(tree)
-        if R0 not in loose:
-            return case
-        target = case.target("disease.transmission")
-        return case.with_tree(target.set(tree, target.get(tree) * (loose[R0] / r0(case.model))))
-
-    def _part(self, vector: Array, unknown: Unknown) -> Array:
-        return vector[..., self._where(unknown)].reshape(vector.shape[:-1] + unknown.shape)
-
-    def _where(self, unknown: Unknown) -> slice:
-        before = self._unknowns[: [u.name for u in self._unknowns].index(unknown.name)]
-        start = sum(u.size for u in before)
-        return slice(start, start + unknown.size)
+    def entries(self) -> list[str]:
+        """The name of each free number."""
+        return [entry for unknown in self.unknowns for entry in unknown.entries]
 
     @property
-    def _blocks(self) -> list[Block]:
+    def assigned(self) -> list[str]:
+        """The paths of the whole arrays that the priors set."""
+        paths = [unknown.target.name for unknown in self.unknowns if unknown.target]
+        if any(unknown.name == R0 for unknown in self.unknowns):
+            paths.append("disease.transmission")
+        return list(dict.fromkeys(paths))
+
+    @property
+    def blocks(self) -> list[Block]:
         """The coordinates that can bend: those of bounded priors that depend on no others."""
-        fixed = [u for u in self._unknowns if u.fixed is not None]
+        fixed = [u for u in self.unknowns if u.fixed is not None]
         ends = [sum(x is not None for x in bounds(u.fixed.distribution())) for u in fixed]
         return [Block(self._where(u), n == 2) for u, n in zip(fixed, ends, strict=True) if n]
 
-    def _at(self, u: Array) -> tuple[Case, list[Array], Array]:
-        """From unbounded coordinates: the case, the prior's terms there, and the free values."""
+    def with_bend(self, bend: np.ndarray) -> "Density":
+        return with_fields(self, bend=jax.device_put(bend))
+
+    def with_substeps(self, substeps: int) -> "Density":
+        if not isinstance(self.integrator, EvenSteps):
+            return self
+        steps = with_fields(self.integrator, substeps=jax.device_put(np.asarray(substeps)))
+        return with_fields(self, integrator=steps)
+
+    def _where(self, unknown: Unknown) -> slice:
+        before = self.unknowns[: [u.name for u in self.unknowns].index(unknown.name)]
+        start = sum(u.size for u in before)
+        return slice(start, start + unknown.size)
+
+    def part(self, vector: Array, unknown: Unknown) -> Array:
+        """One prior's share of a vector over all free numbers."""
+        return vector[..., self._where(unknown)].reshape(vector.shape[:-1] + unknown.shape)
+
+    def case(self, choose: Choose) -> Case:
+        case = assign(self.unknowns, self.given, choose)
+        if R0 not in case.helpers:
+            return case
+        target = case.target("disease.transmission")
+        scale = case.helpers[R0] / r0(case.model)
+        return case.set(target, case.get(target) * scale)
+
+    def locate(self, point: Array) -> Located:
         terms, values = [], []
 
         def choose(unknown: Unknown, prior: Any) -> Array:
-            value, slope = unknown.constrain(
-                self._part(u, unknown), prior, self._part(self._bend, unknown)
-            )
+            coordinates, bend = self.part(point, unknown), self.part(self.bend, unknown)
+            value, slope = unknown.constrain(coordinates, prior, bend)
             terms.append(jnp.sum(prior.log_prob(value)) + jnp.sum(slope))
             values.append(value.reshape(-1))
             return value
 
-        return self._case(choose), terms, jnp.concatenate(values)
+        case = self.case(choose)
+        return Located(case, sum(terms[1:], terms[0]), jnp.concatenate(values))
 
-    def _draw(self, seed: Array, ahead: dict[str, Any]) -> tuple[dict[str, Array], Array]:
-        """One draw from the priors: by name, and in unbounded coordinates."""
+    def log_prob(self, point: Array) -> Array:
+        """The log density in the sampler's coordinates."""
+        case, log_prior, _ = self.locate(point)
+        return self.total(case, log_prior)
+
+    def draw(self, chance: Chance) -> tuple[dict[str, Array], Array, Case]:
+        """One draw from the priors: by name, in the sampler's coordinates, and as a case."""
         values: dict[str, Array] = {}
         coordinates = []
 
         def choose(unknown: Unknown, prior: Any) -> Array:
             prior_of_all = prior if prior.event_shape else prior.expand(unknown.shape)
-            key = jax.random.fold_in(jax.random.key(seed), len(values))
-            drawn = ahead[unknown.name]
+            key = jax.random.fold_in(jax.random.key(chance.seed), len(values))
+            drawn = chance.ahead[unknown.name]
             values[unknown.name] = prior_of_all.sample(key) if drawn is None else drawn
-            bend = self._part(self._bend, unknown)
+            bend = self.part(self.bend, unknown)
             coordinates.append(unknown.unconstrain(values[unknown.name], prior, bend).reshape(-1))
             return values[unknown.name]
 
-        assign(self._unknowns, self._given.tree(), self._given.model._labels, choose)
-        return values, jnp.concatenate(coordinates)
+        case = assign(self.unknowns, self.given, choose)
+        return values, jnp.concatenate(coordinates), case
 
-    @property
-    def _flows(self) -> tuple[str, ...]:
-        return tuple(sorted({x._flow for x in self._given.data.values() if hasattr(x, "_flow")}))
-
-    def _solution(self, case: Case, flows: tuple[str, ...]) -> tuple[Solution, Array]:
-        states, counts, status = solve(
-            case.model, self._times, flows, self._accuracy, self._substeps, MAX_SUBSTEPS
-        )
+    def expected(self, case: Case) -> dict[str, Expectation]:
+        """What every row should be, or NaN if there is no valid solution."""
+        flows = flows_of(case.data)
+        states, counts, status = solve(case.model, self.times, flows, self.integrator)
         by_flow = {name: counts[:, i] for i, name in enumerate(flows)}
-        ok = (status == SOLVED) & case.model._is_valid() & in_range(case.data)
-        return Solution(case.model, self._times, states, by_flow), ok
+        ok = (status == SOLVED) & case.model.is_valid() & in_range(case.data)
+        return expectations(case.data, Solution(case.model, self.times, states, by_flow), ok)
 
-    def _expected(self, case: Case) -> dict[str, Array]:
-        """The mean of every row, or NaN if there is no valid solution."""
-        solution, ok = self._solution(case, self._flows)
-        return {k: jnp.where(ok, x.expected(solution), jnp.nan) for k, x in case.data.items()}
-
-    def _total(self, case: Case, terms: Sequence[Array]) -> Array:
-        expected = self._expected(case)
-        total = sum(
-            [*terms, *(jnp.sum(x.log_likelihood(expected[k])) for k, x in case.data.items())]
-        )
+    def total(self, case: Case, log_prior: AnyArray) -> Array:
+        expected = self.expected(case)
+        terms = [jnp.sum(x.log_likelihood(expected[k].mean)) for k, x in case.data.items()]
+        total = sum(terms, log_prior)
         return jnp.where(jnp.isnan(total), -jnp.inf, total)
 
-    def _variables(self, case: Case) -> dict[str, Array]:
+    def variables(self, case: Case) -> dict[str, Array]:
         """What a posterior keeps: each array that a prior touches, R0 and the acceptances."""
-        tree, found = case.tree(), dict(case.loose)
-        for name in self._assigned:
-            found[name] = case.target(name).get(tree)
+        found = case.helpers | {name: case.get(case.target(name)) for name in self.assigned}
         if isinstance(case.model.mixing, SelectiveMixing):
-            found[ACCEPTANCE] = jnp.broadcast_to(
-                case.model.mixing.acceptance, (len(case.model.groups),) * 2
-            )
+            pairs = (len(case.model.groups),) * 2
+            found[ACCEPTANCE] = jnp.broadcast_to(case.model.mixing.acceptance, pairs)
         return found | {R0: r0(case.model)}
-
-    @property
-    def _assigned(self) -> list[str]:
-        """The paths of the whole arrays that differ between draws."""
-        names = [unknown.target.name for unknown in self._unknowns if unknown.target]
-        scaled = ["disease.transmission"] * any(u.name == R0 for u in self._unknowns)
-        return list(dict.fromkeys(names + scaled))
 
 
 @eqx.filter_jit
-def _sample_prior(density: Density, chance: Any) -> dict[str, Array]:
-    return jax.vmap(density._draw)(*chance)[0]
+def _sample_prior(density: Density, chance: Chance) -> dict[str, Array]:
+    return jax.vmap(lambda one: density.draw(one)[0])(chance)
 
 
 class Problem(NamedTuple):
@@ -202,7 +199,7 @@ class Problem(NamedTuple):
 
     model: Model
     priors: Mapping[str, Any]
-    data: list[Observation]
+    data: Sequence[Observation]
     calendar: Calendar
 
     @staticmethod
@@ -214,17 +211,17 @@ class Problem(NamedTuple):
                 '"Beta(2, 3)"}.'
             )
         observations = as_observations(data)
-        model = model._spelling_out(list(priors))
+        model = model.spelling_out(list(priors))
         return Problem(model, priors, observations, settled_calendar(calendar, observations))
 
     def designed(self, until: Any) -> "Problem":
         return self._replace(data=with_designs(self.data, self.model.groups, self.calendar, until))
 
-    def density(self, accuracy: Accuracy | None, refine: int = 1, fitted: Any = ()) -> Density:
-        """`refine` cuts every interval into parts; `fitted` names paths that will be set later."""
-        times, data = align(self.model, self.data, self.calendar, {*self.priors, *fitted}, refine)
+    def density(self, integrator: Accuracy | EvenSteps, refine: int = 1) -> Density:
+        """`refine` cuts every interval into so many parts."""
+        times, data = align(self.model, self.data, self.calendar, self.priors, refine)
         given = Case(self.model, data, {})
-        unknowns = bind_priors(self.priors, given.tree(), self.model._labels)
+        unknowns = bind_priors(self.priors, given)
         if ACCEPTANCE in self.priors and any(x.kind == "preference_survey" for x in self.data):
             raise DiffmixError(
                 f"a preference survey needs priors on preferences, not {ACCEPTANCE}."
@@ -232,7 +229,7 @@ class Problem(NamedTuple):
         if self.priors and not any(unknown.size for unknown in unknowns):
             raise DiffmixError("the priors only tie parameters together; none is a distribution.")
         bend = unbent(sum(unknown.size for unknown in unknowns))
-        density = Density(given, unknowns, times, np.asarray(4), bend, accuracy)
+        density = Density(given, unknowns, times, bend, integrator)
         return jax.tree.map(lambda x: jax.device_put(x) if eqx.is_array(x) else x, density)
 
 
@@ -258,7 +255,7 @@ def numpyro_model(
             whole_prior = prior if prior.event_shape else prior.expand(unknown.shape).to_event()
             return numpyro.sample(unknown.name, whole_prior)
 
-        case = density._case(choose)
+        case = density.case(choose)
         numpyro.factor("data", _log_likelihood(density, case))
         return case.model
 
@@ -267,4 +264,4 @@ def numpyro_model(
 
 @eqx.filter_jit
 def _log_likelihood(density: Density, case: Case) -> Array:
-    return density._total(case, [])
+    return density.total(case, 0.0)

@@ -8,27 +8,28 @@ themselves, it is a weighted sum.
 from collections.abc import Mapping
 from dataclasses import dataclass
 from fractions import Fraction
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from ..core.compiled import Compiled
 from ..core.errors import SolveError, as_seed, listing, whole
 from ..core.settings import use_compilation_cache
 from ..model.model import Model
+from ..observations.base import table_of
+from ..priors.statements import references
 from ..simulation.simulate import Accuracy
 from ..tables.calendar import Calendar
-from . import programs
-from .alignment import table_of
 from .density import Density, Problem
-from .priors import references
-from .programs import Program
+from .predictions import draw_prior, sensitivities
 
 ALONE, COMBINED, UNSEEN = "determined", "only in combination", "not determined"
-WEAK = "weakly determined"
+WEAK, CONFLICT = "weakly determined", "in conflict with its prior"
 _FINDINGS = {
     ALONE: "determined one by one",
     WEAK: "determined in principle, but these data add little to the prior",
+    CONFLICT: "determined, but the data pull it out of its prior",
     UNSEEN: "the data say nothing about",
 }
 _RANK_TOLERANCE = 1e-8
@@ -65,7 +66,7 @@ class Identification:
         return Identification(stored["parameters"], stored["rank"], stored["findings"], table)
 
     @property
-    def _is_complete(self) -> bool:
+    def is_complete(self) -> bool:
         return bool((self.table["status"] == ALONE).all())
 
     @property
@@ -107,23 +108,31 @@ def identify(
     planned = {x.name for x in problem.data if x.table is None}
     designed = problem.designed(until)
     filled = [
-        x._with(table=table_of(x).assign(value=0.0)) if x.name in planned else x
+        x.copy_with(table=table_of(x).assign(value=0.0)) if x.name in planned else x
         for x in designed.data
     ]
     density = designed._replace(data=filled).density(Accuracy(rtol=1e-10))
     count = max(whole("draws", draws, 2, 10_000), 500)
-    free, _ = programs.draw_prior(density, count, np.random.default_rng(as_seed(seed)))
+    free, _ = draw_prior(density, count, np.random.default_rng(as_seed(seed)))
     return examine(density, free[:draws], free, {})
 
 
 def _counted(density: Density) -> np.ndarray:
     """Which free numbers act on the expected data, and not only on their noise or on a prior."""
-    tied = {name for u in density._unknowns if not u.size for name in references(u.formula)}
+    tied = {name for u in density.unknowns if not u.size for name in references(u.formula)}
     flags = [
         not u.name.endswith(".dispersion") if u.target else u.name in (*tied, "r0")
-        for u in density._unknowns
+        for u in density.unknowns
     ]
-    return np.repeat(flags, [unknown.size for unknown in density._unknowns])
+    return np.repeat(flags, [unknown.size for unknown in density.unknowns])
+
+
+class Judged(NamedTuple):
+    """What a posterior shows of each free number."""
+
+    spread: np.ndarray
+    weak: np.ndarray
+    in_conflict: np.ndarray
 
 
 def examine(
@@ -131,16 +140,16 @@ def examine(
     points: np.ndarray,
     prior: np.ndarray,
     derived: Mapping[str, tuple[str, int]],
-    posterior: np.ndarray | None = None,
+    posterior: Judged | None = None,
 ) -> Identification:
     """The identification at some `points`. Both they and the `prior` draws are free values.
 
     `derived` names more quantities to judge, each by its variable and its position there.
-    `posterior` draws give the spread that is left; the estimate without them ignores bounds.
+    Without a `posterior`, the spread that would be left is estimated, ignoring bounds.
     """
     counted = _counted(density)
-    paths = [entry for entry, kept in zip(density._entries, counted, strict=True) if kept]
-    program = Program(programs.sensitivities, density)
+    paths = [entry for entry, kept in zip(density.entries, counted, strict=True) if kept]
+    program = Compiled(sensitivities, density)
     pairs = [(np.asarray(program(point)[0])[:, counted], point[counted]) for point in points]
     pairs = [(slopes, point) for slopes, point in pairs if np.isfinite(slopes).all()]
     if not pairs:
@@ -166,8 +175,9 @@ def examine(
     if posterior is None:
         both = [np.linalg.inv((s * spread).T @ (s * spread) + np.eye(len(paths))) for s, _ in pairs]
         expected = spread * np.median([np.sqrt(np.abs(np.diag(x))) for x in both], axis=0)
+        weak, in_conflict = expected > 0.7 * spread, np.zeros(len(paths), bool)
     else:
-        expected = np.std(posterior[:, counted], axis=0)
+        expected, weak, in_conflict = (values[counted] for values in posterior)
     rows = {p: [UNSEEN, np.nan, spread[i], expected[i]] for i, p in enumerate(paths)}
     short, findings, tangled = _short_names(paths), [], []
     for weights, form in combinations:
@@ -186,8 +196,9 @@ def examine(
     if tangled:
         names = listing([short[i] for i in np.unique(np.concatenate(tangled))], 20)
         findings.append(f"only {len(tangled)} combination(s) of {names} are determined")
-    for i in np.flatnonzero(expected > 0.7 * spread):
-        rows[paths[i]][0] = WEAK if rows[paths[i]][0] == ALONE else rows[paths[i]][0]
+    for i, path in enumerate(paths):
+        if rows[path][0] == ALONE and (in_conflict[i] or weak[i]):
+            rows[path][0] = CONFLICT if in_conflict[i] else WEAK
     for status, words in _FINDINGS.items():
         if chosen := [short[i] for i, path in enumerate(paths) if rows[path][0] == status]:
             findings.append(f"{words}: {listing(chosen, 40)}")

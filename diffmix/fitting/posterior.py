@@ -19,10 +19,13 @@ from ..core.paths import select
 from ..core.records import require_format
 from ..model import documents
 from ..model.model import Model
+from ..observations.base import Observation, table_of
+from ..observations.documents import from_document
+from ..observations.predictive import Predictive
+from ..sampling import diagnostics
 from ..tables.calendar import Calendar
-from . import diagnostics, observations
+from . import criticism
 from .identify import Identification
-from .predictive import Predictive
 
 FORMAT = 1
 
@@ -33,7 +36,7 @@ class Posterior:
     def __init__(
         self, tree: xarray.DataTree, record: Mapping[str, Any], model: Model | None
     ) -> None:
-        self._tree, self._record, self._model = tree, record, model
+        self._tree, self.record, self._model = tree, record, model
 
     @property
     def model(self) -> Model:
@@ -46,59 +49,80 @@ class Posterior:
         return self._model
 
     @cached_property
-    def data(self) -> list[observations.Observation]:
-        return [observations.from_document(k, v) for k, v in self._record["data"].items()]
+    def data(self) -> list[Observation]:
+        return [from_document(k, v) for k, v in self.record["data"].items()]
 
     @property
     def calendar(self) -> Calendar:
-        return Calendar(**self._record["calendar"])
+        return Calendar(**self.record["calendar"])
 
     @property
     def priors(self) -> dict[str, str]:
-        return dict(self._record["priors"])
+        return dict(self.record["priors"])
 
     @property
     def diagnostics(self) -> dict[str, Any]:
         """The settings and versions of the fit, and what went wrong how often."""
-        summary = self._summary[self._summary["prior_sd"] > 0]
-        extremes = {"max_r_hat": summary["r_hat"].max(), "min_ess_bulk": summary["ess_bulk"].min()}
-        return {**self._record["facts"], **{k: float(v) for k, v in extremes.items()}}
+        facts, summary = dict(self.record["facts"]), self._summary[self._summary["prior_sd"] > 0]
+        facts["max_r_hat"] = float(summary["r_hat"].max())
+        facts["min_ess_bulk"] = float(summary["ess_bulk"].min())
+        facts["min_ess_tail"] = float(summary["ess_tail"].min())
+        if facts["method"] == "nuts":
+            stats = {str(k): v.to_numpy() for k, v in self._tree["sample_stats"].items()}
+            facts |= diagnostics.trajectory_facts(stats)
+        return facts
 
     @property
     def identification(self) -> Identification:
         """What the data could determine, judged at draws from the posterior."""
-        return Identification.from_dict(self._record["identification"])
+        return Identification.from_dict(self.record["identification"])
+
+    @property
+    def problems(self) -> list[str]:
+        """Reasons to doubt the fit, in plain words: the sampling's, then the `misfit`."""
+        return self.sampling_problems + self.misfit
 
     @cached_property
-    def problems(self) -> list[str]:
-        """Reasons to doubt the fit, in plain words. Empty for a good one."""
-        observed = {str(k): v.to_numpy() for k, v in self._tree["observed_data"].items()}
-        replicated = {k: self._draws("posterior_predictive", k) for k in observed}
-        return self._sampling_problems + diagnostics.misfits(observed, replicated)
+    def sampling_problems(self) -> list[str]:
+        """Reasons not to take the draws for the posterior."""
+        return diagnostics.problems(self._summary, self.diagnostics)
+
+    @cached_property
+    def misfit(self) -> list[str]:
+        """Ways in which the model or its priors disagree with the data, however good the draws."""
+        pulled = self._against_priors.query("conflict")["shift"]
+        if self.record["entries"].keys() - self.priors.keys() >= {"r0"}:
+            pulled = pulled.drop("r0", errors="ignore")  # It only follows the parameters.
+        found = criticism.conflicts(pulled.to_dict())
+        for x in self.data:
+            replicated = self._draws("posterior_predictive", x.name)
+            found += criticism.misfits(x.name, table_of(x), replicated)
+        return found
 
     @property
     def converged(self) -> bool:
-        """Whether the draws can be taken for the posterior."""
-        return not self._sampling_problems
-
-    @property
-    def _sampling_problems(self) -> list[str]:
-        return diagnostics.problems(self._summary, self._record["facts"])
+        """Whether the draws can be taken for the posterior; if approximate, as far as is known."""
+        return not self.sampling_problems
 
     @property
     def verdict(self) -> str:
+        """One sentence on the sampling. It says nothing of whether the model suits the data."""
         facts = self.diagnostics
         if facts["method"] == "nuts":
+            head = "The fit converged" if self.converged else "Do not rely on this fit"
             figures = (
                 f"largest R-hat {facts['max_r_hat']:.3f}, smallest bulk ESS "
-                f"{facts['min_ess_bulk']:.0f}, {facts['divergences']} divergences"
+                f"{facts['min_ess_bulk']:.0f}, tail ESS {facts['min_ess_tail']:.0f}, E-BFMI "
+                f"{facts['min_e_bfmi']:.2f}, {facts['divergences']} divergences"
             )
         else:
+            head = f"The fit is approximate ({facts['method']}); confirm it with NUTS"
+            head = head if self.converged else "Do not rely on this fit, which is approximate"
             figures = (
                 f"Pareto k {facts['pareto_k']:.2f}, {facts['importance_ess']:.0f} effective draws"
             )
-        head = "The fit converged" if self.converged else "Do not rely on this fit"
-        return f"{head}: {figures} and {facts['failed_solves']} failed solves in {facts['draws']} draws."
+        failed = f"{facts['failed_solves']} failed solves in {facts['draws']} draws"
+        return f"{head}: {figures} and {failed}."
 
     def __getitem__(self, path: str) -> xarray.DataArray:
         draws = self._tree["posterior"].to_dataset()
@@ -113,7 +137,7 @@ class Posterior:
         with located(path):
             axes = tuple(map(str, array.dims[2:]))
             chosen = select(
-                inside.removesuffix("]"), axes or ("",), array.shape[2:] or (0,), self.model._labels
+                inside.removesuffix("]"), axes or ("",), array.shape[2:] or (0,), self.model.labels
             )
         return array.isel(
             {a: list(p) if len(p) > 1 else p[0] for a, p in zip(axes, chosen, strict=True)}
@@ -123,57 +147,62 @@ class Posterior:
         values = self._tree[group][name].to_numpy()
         return values.reshape(-1, *values.shape[2:])
 
-    def _entry(self, group: str, path: str) -> np.ndarray:
+    def entry(self, group: str, path: str) -> np.ndarray:
         """(chain, draw) of one row of the summary."""
-        name, position = self._record["entries"][path]
+        name, position = self.record["entries"][path]
         values = self._tree[group][name].to_numpy()
         return values.reshape(*values.shape[:2], -1)[..., position]
 
     @cached_property
+    def _against_priors(self) -> pd.DataFrame:
+        bounds = self.record.get("bounds", {})  # The first release stored none.
+        rows = {
+            path: criticism.against_prior(
+                self.entry("posterior", path).ravel(),
+                self.entry("prior", path).ravel(),
+                bounds.get(path),
+            )
+            for path in self.record["entries"]
+        }
+        return pd.DataFrame.from_dict(rows, orient="index")
+
+    @cached_property
     def _summary(self) -> pd.DataFrame:
-        paths = list(self._record["entries"])
-        draws = np.array([self._entry("posterior", path) for path in paths])
-        prior = np.array([self._entry("prior", path).ravel() for path in paths])
+        paths = list(self.record["entries"])
+        draws = np.array([self.entry("posterior", path) for path in paths])
         flat = draws.reshape(len(paths), -1)
         table = {"mean": flat.mean(axis=1), "sd": flat.std(axis=1, ddof=1)}
-        table |= dict(
-            zip(("q5", "median", "q95"), np.quantile(flat, [0.05, 0.5, 0.95], axis=1), strict=True)
-        )
+        for name, level in {"q5": 0.05, "median": 0.5, "q95": 0.95}.items():
+            table[name] = np.quantile(flat, level, axis=1)
         table |= diagnostics.convergence(draws)
         for name in ("ess_bulk", "ess_tail"):
             table[name] = np.minimum(
-                table[name], self._record["facts"].get("importance_ess", np.inf)
+                table[name], self.record["facts"].get("importance_ess", np.inf)
             )
-        # Quantiles, since a vague prior may have no variance.
-        low, middle, high = np.nanquantile(prior, [0.16, 0.5, 0.84], axis=1)
-        width = np.where(high > low, (high - low) / 2, np.nan)
-        table["prior_sd"] = width
-        table["contraction"] = (
-            1 - (np.subtract(*np.quantile(flat, [0.84, 0.16], axis=1)) / 2 / width) ** 2
-        )
-        table["shift"] = (table["median"] - middle) / width
         summary = pd.DataFrame(table, pd.Index(paths, name="path"))
+        summary = summary.join(self._against_priors.drop(columns="conflict"))
         return summary.assign(status=self.identification.table["status"].reindex(paths).fillna(""))
 
     def summary(self) -> pd.DataFrame:
         """One row for each unknown, then for the acceptances and R0.
 
         `contraction` is 0 if the posterior is as wide as the prior, and near 1 if it is far
-        narrower; `shift` is how far the median moved, in prior standard deviations. Where
-        `status` is "only in combination", the priors and not the data made that row.
+        narrower; `shift` is how far the median moved, in prior standard deviations. Both are
+        taken on the prior's unbounded scale, as a logarithm or a logit. Where `status` is "only
+        in combination", the priors and not the data made that row.
         """
         return self._summary.copy()
 
-    def _values(self, draws: int | None) -> dict[str, np.ndarray]:
+    def fitted_arrays(self, draws: int | None) -> dict[str, np.ndarray]:
         """The fitted arrays by path, at evenly spaced draws."""
-        total = self._record["facts"]["draws"]
+        total = self.record["facts"]["draws"]
         count = total if draws is None else min(whole("draws", draws), total)
         picks = np.linspace(0, total - 1, count).astype(int)
-        return {name: self._draws("posterior", name)[picks] for name in self._record["assigned"]}
+        return {name: self._draws("posterior", name)[picks] for name in self.record["assigned"]}
 
     def models(self, draws: int | None = 200) -> Model:
         """The model at evenly spaced draws: every array has a leading axis, for `jax.vmap`."""
-        values, model = self._values(draws), self.model
+        values, model = self.fitted_arrays(draws), self.model
         count = len(next(iter(values.values())))
         model = jax.tree.map(
             lambda x: (
@@ -187,7 +216,7 @@ class Posterior:
 
     def mean_model(self) -> Model:
         """The model at the posterior mean. On a ridge that point may fit badly: prefer `models`."""
-        values = self._values(None).items()
+        values = self.fitted_arrays(None).items()
         return self.model.replace(
             {k: v.mean(axis=0) for k, v in values if not k.startswith("data.")}
         )
@@ -208,7 +237,7 @@ class Posterior:
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Write a netCDF file that `load_posterior` and ArviZ open."""
         tree = self.to_xarray()
-        tree.attrs = {"diffmix_format": FORMAT, "diffmix": json.dumps(self._record)}
+        tree.attrs = {"diffmix_format": FORMAT, "diffmix": json.dumps(self.record)}
         with writing(path, overwrite) as scratch:
             tree.to_netcdf(scratch, engine="h5netcdf")
 
@@ -217,7 +246,7 @@ class Posterior:
             ["mean", "sd", "q5", "q95", "r_hat", "ess_bulk", "contraction", "status"]
         ]
         found = self.identification
-        tangled = [f"- {line}" for line in found.findings] if not found._is_complete else []
+        tangled = [f"- {line}" for line in found.findings] if not found.is_complete else []
         formats = {
             "ess_bulk": "{:.0f}".format,
             "r_hat": "{:.3f}".format,

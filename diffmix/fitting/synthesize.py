@@ -7,26 +7,27 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from ..core.compiled import Compiled
 from ..core.errors import DiffmixError, SolveError, as_seed, whole
 from ..model.model import Model, require_model
+from ..observations.alignment import settled_calendar
+from ..observations.base import Observation, as_observations, table_of
+from ..observations.kinds.incidence import Incidence
+from ..observations.likelihood import Expectation, Solution, expectations, flows_of, replicate
+from ..observations.predictive import Predictive
 from ..simulation.run import Run
 from ..simulation.simulate import Accuracy, simulate
 from ..simulation.stochastic import simulate_stochastic
 from ..tables.calendar import Calendar
-from . import programs
-from .alignment import settled_calendar, table_of
 from .density import Density, Problem
-from .likelihoods import Solution
-from .observations import Incidence, Observation, as_observations
-from .predictive import Predictive
-from .programs import Program
+from .predictions import draw_prior, fitnesses
 
 
 def with_values(observation: Observation, values: np.ndarray) -> Observation:
     table = table_of(observation).drop(columns=["at_least", "at_most"], errors="ignore")
     table = table.assign(value=values)
     table.attrs["notes"] = []
-    return observation._with(table=table)
+    return observation.copy_with(table=table)
 
 
 def synthesize(
@@ -52,18 +53,18 @@ def synthesize(
     problem = Problem(model, {}, observations, settled_calendar(calendar, observations))
     problem = problem.designed(until)
     density, seed = problem.density(Accuracy()), as_seed(seed)
-    times = density._times
+    times = density.times
     run = simulate_stochastic(model, times, seed=seed) if stochastic else simulate(model, times)
-    drawn = programs.replicate(
-        density, jax.device_get(_observe(density, run)), np.random.default_rng(seed)
+    drawn = replicate(
+        density.given.data, jax.device_get(_observe(density, run)), np.random.default_rng(seed)
     )
     return [with_values(x, drawn[x.name]) for x in problem.data]
 
 
 @eqx.filter_jit
-def _observe(density: Density, run: Run) -> dict[str, Any]:
-    solution = Solution(run.model, run.times, run.states, {k: run.flow(k) for k in density._flows})
-    return programs.moments(density._given.data, solution)
+def _observe(density: Density, run: Run) -> dict[str, Expectation]:
+    counts = {name: run.flow(name) for name in flows_of(density.given.data)}
+    return expectations(density.given.data, Solution(run.model, run.times, run.states, counts))
 
 
 def prior_predictive(
@@ -79,8 +80,8 @@ def prior_predictive(
     """The data that the priors expect, beside the real data. Draws that fail to solve are NaN."""
     problem = Problem.of(model, priors, data, calendar).designed(until)
     density, rng = problem.density(Accuracy()), np.random.default_rng(as_seed(seed))
-    _, points = programs.draw_prior(density, whole("draws", draws, 1, 10**5), rng)
-    drawn = programs.replicate(density, Program(programs.references, density).over(points), rng)
+    _, points = draw_prior(density, whole("draws", draws, 1, 10**5), rng)
+    drawn = replicate(density.given.data, Compiled(fitnesses, density).over(points).expected, rng)
     if all(np.isnan(x).all() for x in drawn.values()):
         raise SolveError("the model could not be solved at any draw from the priors.")
     return Predictive(problem.data, drawn, problem.calendar)

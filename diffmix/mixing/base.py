@@ -23,7 +23,7 @@ class Census(eqx.Module):
     prevalence: Float[Array, " group"]  # the infectious share of the living
     size: Float[Array, " group"]  # population.size
     traits: Record
-    _labels: Labels = eqx.field(static=True)
+    labels: Labels = eqx.field(static=True)
 
     def by_group(self, value: Any) -> Float[Array, " group"]:
         """A scalar or a vector, as one value for each group."""
@@ -35,7 +35,7 @@ class Census(eqx.Module):
 
     def members(self, selector: str) -> Any:
         """Which groups a selector such as "sex=female" picks."""
-        return self._labels.mask(selector)
+        return self.labels.mask(selector)
 
 
 class AbstractMixing(eqx.Module):
@@ -57,7 +57,7 @@ class AbstractMixing(eqx.Module):
 
 def apply_dense(rule: Any, census: Census, people: Array, weight: Any = 1.0) -> Array:
     """(weight * M) @ people, by way of a whole matrix."""
-    census._labels.require_dense(f"{type(rule).__name__} with this transmission")
+    census.labels.require_dense(f"{type(rule).__name__} with this transmission")
     # A subclass may have another pair rate, so only the class's own factors count.
     if "_factors" in vars(type(rule)):
         left, middle, right = rule._factors(census)

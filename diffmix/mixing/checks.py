@@ -42,10 +42,10 @@ def check_rule(rule: Any, census: Callable[[], Census]) -> None:
 
 
 def require_met(rule: Any, census: Census, when: str = "") -> None:
-    census._labels.require_dense(type(rule).__name__)
+    census.labels.require_dense(type(rule).__name__)
     for part, missing in jax.device_get(eqx.filter_jit(shortfalls)(rule, census)):
         if missing.max() > 0:
-            group = census._labels.groups[missing.argmax()]
+            group = census.labels.groups[missing.argmax()]
             remedy = part.remedy(census) if hasattr(part, "remedy") else ""
             raise DiffmixError(
                 f'mixing: {type(part).__name__} cannot be met{when}: the remainder of "{group}" is '

@@ -64,7 +64,7 @@ class Disease(eqx.Module):
     """
 
     transmission: Numbers = parameter(Domain(PAIR, "transmission cannot be negative"))
-    _rates: Record = parameters(rate(), inline=True)
+    flow_parameters: Record = parameters(rate(), inline=True)
     susceptibility: Numbers = parameter(_FACTOR)
     infectiousness: Numbers = parameter(_FACTOR)
     infectious: Record = parameters(_FACTOR)
@@ -90,7 +90,7 @@ class Disease(eqx.Module):
         if not isinstance(infectious, Mapping):
             infectious = dict.fromkeys(names("disease.infectious", infectious), 1.0)
         self.flows, self.infectious = tuple(flows), Record(infectious)
-        self.transmission, self._rates = transmission, Record(rates)
+        self.transmission, self.flow_parameters = transmission, Record(rates)
         self.susceptibility, self.infectiousness = susceptibility, infectiousness
         self._check_names()
         chosen = self._carriers() if infected is None else names("disease.infected", infected)
@@ -101,22 +101,22 @@ class Disease(eqx.Module):
             raise DiffmixError("disease.flows has no Infection that leads to an infectious stage.")
 
     def __getattr__(self, name: str) -> Any:
-        if name in self.__dict__.get("_rates", ()):
-            return self._rates[name]
+        if name in self.__dict__.get("flow_parameters", ()):
+            return self.flow_parameters[name]
         raise AttributeError(f"the disease has no parameter {name!r}")
 
-    def _position(self, compartment: str) -> int:
+    def index_of(self, compartment: str) -> int:
         return self.compartments.index(one_of("a compartment", compartment, self.compartments))
 
     def _check_names(self) -> None:
         for name in self.compartments:
-            if not name.isidentifier() or name in self._rates or name == "kind":
+            if not name.isidentifier() or name in self.flow_parameters or name == "kind":
                 raise DiffmixError(
                     f'disease.compartments: "{name}" must be a plain word that names nothing else.'
                 )
         for name in names("disease.infectious", self.infectious):
             one_of("an infectious compartment", name, self.compartments[1:])
-        known, used = [*self._rates, *self.compartments], set()
+        known, used = [*self.flow_parameters, *self.compartments], set()
         for flow in self.flows:
             with located(f'disease.flows, "{flow.name}"'):
                 ends = (flow.source, flow.target)
@@ -132,7 +132,7 @@ class Disease(eqx.Module):
                     if name not in known:
                         raise DiffmixError(f'no parameter "{name}". {suggestion(name, known)}')
                     used.add(name)
-        for name in set(self._rates) - used:
+        for name in set(self.flow_parameters) - used:
             hint = suggestion(name, [*used, "susceptibility", "infectiousness"])
             raise DiffmixError(f"disease.{name} is used by no flow. {hint}")
 

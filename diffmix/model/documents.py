@@ -145,11 +145,15 @@ def _plain(value: Any) -> Any:
     if type(value) not in _KIND_OF and type(value) is not Population:
         raise _OwnCode
     fields = {f.name: getattr(value, f.name) for f in dataclasses.fields(value)}
-    table = {k: _plain(v) for k, v in fields.items() if v is not None and not k.startswith("_")}
+    table = {
+        k: _plain(v)
+        for k, v in fields.items()
+        if v is not None and k not in ("labels", "flow_parameters")
+    }
     if isinstance(value, Population):
         return {"strata": {k: list(levels) for k, levels in value.strata.items()}, **table}
     if isinstance(value, Disease):
-        table |= _plain(value._rates)
+        table |= _plain(value.flow_parameters)
         if type(value) is not Disease and table["infectious"] == {"I": 1.0}:
             accepted = inspect.signature(type(value)).parameters
             table = {name: entry for name, entry in table.items() if name in accepted}
@@ -164,4 +168,4 @@ def to_document(model: Model) -> dict[str, Any] | None:
         document = {section: _plain(getattr(model, section)) for section in SECTIONS}
     except _OwnCode:
         return None
-    return document | ({"initial": {"kind": "endemic"}} if model._starts_endemic else {})
+    return document | ({"initial": {"kind": "endemic"}} if model.starts_endemic else {})

@@ -43,17 +43,17 @@ def force_of_infection(model: Model, state: State, census: Census) -> Array:
 def transfers(model: Model, state: State, force: Array | None = None) -> list[Transfer]:
     disease, population = model.disease, model.population
     if force is None:
-        force = force_of_infection(model, state, model._census(state))
+        force = force_of_infection(model, state, model.census(state))
     rows = list(state)
     index: dict[str | None, int] = {name: i for i, name in enumerate(disease.compartments)}
 
     def lookup(name: str) -> Array:
-        return rows[index[name]] if name in index else model._by_group(disease._rates[name])
+        return rows[index[name]] if name in index else model.by_group(disease.flow_parameters[name])
 
     found = []
     for flow in disease.flows:
         source, target = index.get(flow.source), index.get(flow.target)
-        amount = model._by_group(expressions.evaluate(expressions.parse(flow.rate), lookup))
+        amount = model.by_group(expressions.evaluate(expressions.parse(flow.rate), lookup))
         amount = amount if source is None else amount * rows[source]
         if isinstance(flow, Infection):
             kind, amount = "infection", amount * force
@@ -64,11 +64,11 @@ def transfers(model: Model, state: State, force: Array | None = None) -> list[Tr
 
     recruits = population.recruitment
     recruits = population.mortality * population.size if recruits is None else recruits
-    found.append(Transfer("demography", None, None, 0, model._by_group(recruits)))
+    found.append(Transfer("demography", None, None, 0, model.by_group(recruits)))
     for i, row in enumerate(rows):
         found.append(Transfer("demography", None, i, None, population.mortality * row))
         for move in population.moves.values():
-            route = move._route(model._labels)
+            route = move.route(model.labels)
             moving = route != np.arange(route.size)
             found.append(Transfer("demography", None, i, i, move.rate * moving * row, route))
     return found

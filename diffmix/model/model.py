@@ -70,7 +70,7 @@ class Model(eqx.Module):
         with located("changes"):
             self.changes = Record(changes)
         self.initial = Record(_people(initial, disease), as_parameter)
-        checked = self._checked()
+        checked = self.checked()
         for name in ("disease", "mixing", "initial", "changes"):
             setattr(self, name, getattr(checked, name))
 
@@ -79,48 +79,48 @@ class Model(eqx.Module):
         return self.population.groups
 
     @property
-    def _labels(self) -> Labels:
-        return self.population._labels
+    def labels(self) -> Labels:
+        return self.population.labels
 
     @property
-    def _starts_endemic(self) -> bool:
+    def starts_endemic(self) -> bool:
         return not len(self.initial)
 
-    def _target(self, path: str) -> Target:
-        return resolve(self, path, self._labels)
+    def target(self, path: str) -> Target:
+        return resolve(self, path, self.labels)
 
-    def _by_group(self, value: Any) -> Array:
-        return jnp.broadcast_to(value, (len(self._labels),))
+    def by_group(self, value: Any) -> Array:
+        return jnp.broadcast_to(value, (len(self.labels),))
 
     def get(self, path: str) -> Array:
         """The number or numbers that a path names."""
-        model = self._spelling_out([path])
-        return model._target(path).get(model)
+        model = self.spelling_out([path])
+        return model.target(path).get(model)
 
     def replace(self, values: Mapping[str, Any]) -> "Model":
         """A copy with other numbers, by path. They are checked, except under jit or vmap."""
         if not isinstance(values, Mapping):
             raise DiffmixError('replace takes values by path, as in {"disease.recovery": 0.2}.')
-        model = self._spelling_out(list(values))
+        model = self.spelling_out(list(values))
         for path, given in values.items():
-            target, value = model._target(path), as_parameter(given)
+            target, value = model.target(path), as_parameter(given)
             if value is None or isinstance(value, Pending):
                 domain = target.domain if target.chosen is None else real()
-                value = bind_value(given, domain, model._labels, model._traits(), path)
+                value = bind_value(given, domain, model.labels, model.traits_and_size(), path)
             model = target.set(model, value)
-        return model._checked()
+        return model.checked()
 
     def with_changes(self, **changes: Any) -> "Model":
         """A copy with more changes over time. One that has an old name takes its place."""
         merged = Record({**dict(self.changes.items()), **changes})
-        return with_fields(self, changes=merged)._checked()
+        return with_fields(self, changes=merged).checked()
 
     def at(self, time: Any) -> "Model":
         """The model with its parameters frozen as they are at one time."""
         phases = [jnp.sum(change.breakpoints() <= time) for change in self.changes.values()]
-        return self._in_phase(time, phases)
+        return self.in_phase(time, phases)
 
-    def _in_phase(self, time: Any, phases: Sequence[Array]) -> "Model":
+    def in_phase(self, time: Any, phases: Sequence[Array]) -> "Model":
         model = self
         for change, phase in zip(self.changes.values(), phases, strict=True):
             if isinstance(change, ParameterChange):
@@ -129,55 +129,55 @@ class Model(eqx.Module):
         return with_fields(model, changes=Record())
 
     def _changed_by(self, change: ParameterChange) -> Target:
-        target = self._target(change.parameter)
+        target = self.target(change.parameter)
         if isinstance(change, Schedule) and change.levels.ndim == 2:
             if target.chosen is not None or not target.domain.axes:
                 raise DiffmixError("levels by group need a whole parameter that varies by group.")
-            return self._target(f"{target.name}[{'*,*' if target.domain.axes == PAIR else '*'}]")
+            return self.target(f"{target.name}[{'*,*' if target.domain.axes == PAIR else '*'}]")
         return target
 
-    def _traits(self) -> dict[str, Any]:
+    def traits_and_size(self) -> dict[str, Any]:
         return {**dict(self.population.traits.items()), "size": self.population.size}
 
-    def _spelling_out(self, paths: Sequence[str]) -> "Model":
+    def spelling_out(self, paths: Sequence[str]) -> "Model":
         """The model with its first compartment written out, if a path names that."""
         first = self.disease.compartments[0]
         named = any(str(path).partition("[")[0].strip() == f"initial.{first}" for path in paths)
-        if not named or first in self.initial or self._starts_endemic:
+        if not named or first in self.initial or self.starts_endemic:
             return self
-        people = {first: self._given_state()[0], **dict(self.initial.items())}
+        people = {first: self.given_state()[0], **dict(self.initial.items())}
         return with_fields(self, initial=Record(people))
 
-    def _given_state(self) -> State:
-        given = {name: self._by_group(value) for name, value in self.initial.items()}
-        rest = self._by_group(self.population.size) - sum(given.values())
+    def given_state(self) -> State:
+        given = {name: self.by_group(value) for name, value in self.initial.items()}
+        rest = self.by_group(self.population.size) - sum(given.values())
         names = self.disease.compartments
         return jnp.stack([given.get(name, rest * (name == names[0])) for name in names])
 
-    def _census(self, state: State) -> Census:
+    def census(self, state: State) -> Census:
         rows = dict(zip(self.disease.compartments, state, strict=True))
         living = functools.reduce(jnp.add, rows.values())
         ill = functools.reduce(jnp.add, (rows[name] for name in self.disease.infectious))
-        size = self._by_group(self.population.size)
-        return Census(living, ratio(ill, living), size, self.population.traits, self._labels)
+        size = self.by_group(self.population.size)
+        return Census(living, ratio(ill, living), size, self.population.traits, self.labels)
 
     def _extremes(self) -> Any:
         """The changing parameters, stacked over the times at which they are most extreme."""
         changes = [c for c in self.changes.values() if isinstance(c, ParameterChange)]
         times = jnp.concatenate([change.extremes() for change in changes])
-        names = {self._target(change.parameter).name for change in changes}
+        names = {self.target(change.parameter).name for change in changes}
         return times, jax.vmap(lambda t: {n: self.at(t).get(n) for n in sorted(names)})(times)
 
-    def _is_valid(self) -> Array:
+    def is_valid(self) -> Array:
         """What `_checked` refuses, as a value for compiled code."""
-        valid = in_range(self) & jnp.all(self._given_state() >= -1e-12 * self.population.size)
+        valid = in_range(self) & jnp.all(self.given_state() >= -1e-12 * self.population.size)
         if any(isinstance(change, ParameterChange) for change in self.changes.values()):
             for name, values in self._extremes()[1].items():
-                valid &= jnp.all(self._target(name).domain.allows(values))
+                valid &= jnp.all(self.target(name).domain.allows(values))
         return valid
 
-    def _checked(self) -> "Model":
-        model = bind(self, self._labels, self._traits())
+    def checked(self) -> "Model":
+        model = bind(self, self.labels, self.traits_and_size())
         for name, change in model.changes.items():
             with located(f"changes.{name}"):
                 model._check_change(change)
@@ -199,18 +199,18 @@ class Model(eqx.Module):
 
     def _check_values(self) -> None:
         if self.disease.compartments[0] not in self.initial:
-            size = np.broadcast_to(self.population.size, len(self._labels))
+            size = np.broadcast_to(self.population.size, len(self.labels))
             placed = sum((np.asarray(v) for v in self.initial.values()), 0 * size)
             for i in np.flatnonzero(placed > size * (1 + 1e-12))[:1]:
                 raise DiffmixError(
                     f'initial puts {placed[i]:g} people in "{self.groups[i]}", whose size is '
                     f"{size[i]:g}. Lower them, or give initial.{self.disease.compartments[0]}."
                 )
-        check_rule(self.mixing, lambda: self._census(self._given_state()))
+        check_rule(self.mixing, lambda: self.census(self.given_state()))
         if any(isinstance(change, ParameterChange) for change in self.changes.values()):
             times, extremes = jax.device_get(_extremes(self))
             for name, values in extremes.items():
-                domain = self._target(name).domain
+                domain = self.target(name).domain
                 for index in np.argwhere(~domain.allows(values))[:1]:
                     raise DiffmixError(
                         f"changes take {name} to {values[tuple(index)]:g} at time "
@@ -222,7 +222,7 @@ class Model(eqx.Module):
             f"Model: {type(self.disease).__name__} ({', '.join(self.disease.compartments)}) "
             f"with {type(self.mixing).__name__}\n  groups: {listing(self.groups, 8)}"
         )
-        return spelled(self, heading) + "\n  initial: endemic" * self._starts_endemic
+        return spelled(self, heading) + "\n  initial: endemic" * self.starts_endemic
 
 
 _extremes = eqx.filter_jit(Model._extremes)

@@ -34,7 +34,7 @@ class Move(eqx.Module):
     target: str = eqx.field(static=True)
     rate: Numbers = parameter(rate())
 
-    def _route(self, labels: Labels) -> np.ndarray:
+    def route(self, labels: Labels) -> np.ndarray:
         """Where each group's movers go. A group that stays put points to itself."""
         source = labels.select(text("source", self.source))
         target = labels.select(text("target", self.target))
@@ -54,7 +54,7 @@ class Aging(eqx.Module):
     stratum: str = eqx.field(static=True)
     rate: Numbers = parameter(rate())
 
-    def _route(self, labels: Labels) -> np.ndarray:
+    def route(self, labels: Labels) -> np.ndarray:
         level = labels.level(text("stratum", self.stratum))
         route = np.full(len(labels), LEAVES)
         route[level < level.max()] = np.flatnonzero(level > 0)
@@ -73,7 +73,7 @@ class Population(eqx.Module):
     recruitment: Numbers = parameter(rate(), optional=True)
     traits: Record = parameters(real(GROUP))
     moves: Record
-    _labels: Labels = eqx.field(static=True)
+    labels: Labels = eqx.field(static=True)
 
     def __init__(
         self,
@@ -90,7 +90,7 @@ class Population(eqx.Module):
             raise DiffmixError("population takes either groups or strata.")
         if size is None:
             raise DiffmixError("population.size is missing: the number of people in each group.")
-        labels = self._labels = Labels.of({"group": groups} if strata is None else strata)
+        labels = self.labels = Labels.of({"group": groups} if strata is None else strata)
         known = {
             name: bind_value(value, real(GROUP), labels, {}, f"population.traits.{name}")
             for name, value in Record(traits).items()
@@ -112,20 +112,20 @@ class Population(eqx.Module):
             with located(f"population.moves.{name}"):
                 if not isinstance(move, Move | Aging):
                     raise DiffmixError("it must be a Move or an Aging.")
-                move._route(labels)
+                move.route(labels)
 
     @property
     def groups(self) -> tuple[str, ...]:
         """The groups' names. With strata they read like "female:15-19"."""
-        return self._labels.groups
+        return self.labels.groups
 
     @property
     def strata(self) -> dict[str, tuple[str, ...]]:
-        return dict(self._labels.strata)
+        return dict(self.labels.strata)
 
     def members(self, selector: str) -> np.ndarray:
         """Which groups a selector such as "sex=female" picks."""
-        return self._labels.mask(selector)
+        return self.labels.mask(selector)
 
     def __repr__(self) -> str:
-        return spelled(self, f"Population: {listing(self._labels.groups, 8)}")
+        return spelled(self, f"Population: {listing(self.labels.groups, 8)}")

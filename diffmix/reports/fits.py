@@ -12,8 +12,8 @@ from ..core import plotting
 from ..core.errors import DiffmixError
 from ..fitting.identify import ALONE
 from ..fitting.posterior import Posterior
-from ..fitting.unknowns import ACCEPTANCE, R0
 from ..model.model import Model
+from ..priors.unknowns import ACCEPTANCE, R0
 from .page import Section
 
 _MAX_PANELS = 36
@@ -21,19 +21,21 @@ _MAX_PANELS = 36
 
 def verdict(posterior: Posterior, label: str = "") -> list[Section]:
     """The banners: whether to trust the draws, and what the data could tell."""
-    tone = "bad" if not posterior.converged else "caution" if posterior.problems else "good"
+    exact = posterior.diagnostics["method"] == "nuts"
+    tone = "bad" if not posterior.converged else "good" if exact else "caution"
     found = posterior.identification
-    told = "good" if found._is_complete else "caution"
-    return [
-        Section(label + posterior.verdict, points=posterior.problems, tone=tone),
-        Section(label + found.headline, points=found.findings, tone=told),
-    ]
+    told = "good" if found.is_complete else "caution"
+    banners = [Section(label + posterior.verdict, points=posterior.sampling_problems, tone=tone)]
+    if posterior.misfit:
+        title = "The model or its priors disagree with the data."
+        banners.append(Section(label + title, points=posterior.misfit, tone="bad"))
+    return [*banners, Section(label + found.headline, points=found.findings, tone=told)]
 
 
 def _true_values(posterior: Posterior, truth: Model) -> dict[str, float]:
     settings = {f"data.{x.name}.{k}": v for x in posterior.data for k, v in x.settings.items()}
     found = {}
-    for path, (name, position) in posterior._record["entries"].items():
+    for path, (name, position) in posterior.record["entries"].items():
         with contextlib.suppress(DiffmixError, TypeError, ValueError):
             derived = {R0: r0, ACCEPTANCE: lambda model: model.mixing.acceptance}
             value = (
@@ -57,7 +59,7 @@ def _prior_and_posterior(posterior: Posterior, true: dict[str, float]) -> Any:
     figure, axes = plotting.panels(len(paths), height=1.7)
     plotting.say_if_cut(figure, len(summary), "parameters")
     for ax, path in zip(axes, paths, strict=True):
-        after, before = (posterior._entry(group, path).ravel() for group in ("posterior", "prior"))
+        after, before = (posterior.entry(group, path).ravel() for group in ("posterior", "prior"))
         ends = [
             *np.nanquantile(before, [0.02, 0.95]),
             *np.quantile(after, [0.001, 0.999]),

@@ -10,9 +10,9 @@ import xarray
 from ..control.policy import Policy
 from ..core.errors import DiffmixError
 from ..core.output import PathLike, refuse_existing, write_text
-from ..fitting.forecast import Forecast
 from ..fitting.posterior import Posterior
 from ..model.model import Model
+from ..scenarios.forecast import Forecast
 from ..sweeps.maps import heat_map, mappable
 from . import fits
 from .page import Section, render
@@ -52,7 +52,7 @@ def report(
 
 def _forecast(forecast: Forecast) -> list[Section]:
     return [
-        fits.verdict(forecast.posterior)[0],
+        *fits.verdict(forecast.posterior)[:-1],
         Section(
             "Forecast",
             "The bands hold 50% and 90% of future data, noise included.",
@@ -76,7 +76,7 @@ def _policy(policy: Policy, unit: str | None) -> list[Section]:
     compared = pd.DataFrame({"plan": list(outcomes), policy.minimize: list(outcomes.values())})
     return [
         Section(policy.message, tone="good" if policy.converged else "bad"),
-        Section("Outcome", points=policy._accounts(), table=compared),
+        Section("Outcome", points=policy.accounts(), table=compared),
         Section("Effort and prevalence", figure=policy.plot(unit)),
     ]
 

@@ -10,6 +10,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import diffrax
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -22,6 +23,16 @@ Field = Callable[[Array, Array], Array]
 Stepper = Callable[[Field, Array, Array, Array], Array]  # (field, time, step, y) -> y
 MAX_SUBSTEPS = 8
 _BLOCK, _BANKS = 32, 8
+
+
+class EvenSteps(eqx.Module):
+    """So many `substeps` in each interval, up to `capacity`, with no new compilation."""
+
+    substeps: Any
+    capacity: int = eqx.field(static=True, default=MAX_SUBSTEPS)
+
+    def described(self, refine: int) -> str:
+        return f"Runge-Kutta 4, {refine * int(self.substeps)} to an interval"
 
 
 class Steps(NamedTuple):

@@ -15,7 +15,7 @@ from ..model.model import Model, State
 
 def _everyone_in(model: Model, compartment: int) -> State:
     here = jnp.arange(len(model.disease.compartments)) == compartment
-    return here[:, None] * model._by_group(model.population.size)[None, :]
+    return here[:, None] * model.by_group(model.population.size)[None, :]
 
 
 def _settle(model: Model, force: Array, importing: bool) -> tuple[State, Array]:
@@ -24,7 +24,7 @@ def _settle(model: Model, force: Array, importing: bool) -> tuple[State, Array]:
     These are huge implicit Euler steps. Unlike Newton's they conserve people, so they also find
     the right one of the many resting states of a closed population.
     """
-    model._labels.require_dense("an equilibrium")
+    model.labels.require_dense("an equilibrium")
     start = _everyone_in(model, 0)
 
     def change(model: Model, force: Array, flat: Array) -> Array:
@@ -63,7 +63,7 @@ def infection_free(model: Model) -> tuple[State, Array]:
     )
     if not (stirred or len(population.moves) or population.recruitment is not None):
         return _everyone_in(model, 0), jnp.asarray(True)
-    state, settled = _settle(model, model._by_group(0.0), importing=False)
+    state, settled = _settle(model, model.by_group(0.0), importing=False)
     return state, settled & (jnp.sum(state) > 1e-9 * jnp.max(population.size))
 
 
@@ -75,13 +75,13 @@ def endemic(model: Model) -> tuple[State, Array]:
     """
     names = model.disease.compartments
     ill: Any = sum(_everyone_in(model, names.index(name)) for name in model.disease.infectious)
-    top = frozen(force_of_infection(model, ill, model._census(_everyone_in(model, 0))))
+    top = frozen(force_of_infection(model, ill, model.census(_everyone_in(model, 0))))
     scale = jnp.where(jnp.max(top) > 0, jnp.max(top), 1)
     floor = 1e-24 * scale
 
     def gap(level: Array) -> Array:
         state, _ = _settle(model, jnp.exp(level), importing=True)
-        force = force_of_infection(model, state, model._census(state))
+        force = force_of_infection(model, state, model.census(state))
         return jnp.log(nonnegative(force) + floor) - level
 
     level, found = jax.lax.custom_root(
@@ -118,7 +118,7 @@ def _descend(gap: Callable[[Array], Array], level: Array) -> tuple[Array, Array]
 
 def starting_state(model: Model, time: Any) -> State:
     """The people at the start of a run: as given, or NaN if no endemic state can be found."""
-    if not model._starts_endemic:
-        return model._given_state()
+    if not model.starts_endemic:
+        return model.given_state()
     state, found = endemic(model.at(time))
     return or_nan(found, state)

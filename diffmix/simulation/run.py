@@ -37,7 +37,7 @@ class Run(eqx.Module):
         return self.status == SOLVED
 
     def __getitem__(self, compartment: str) -> Float[Array, "time group"]:
-        return self.states[..., self.model.disease._position(compartment), :]
+        return self.states[..., self.model.disease.index_of(compartment), :]
 
     def flow(self, name: str) -> Float[Array, "interval group"]:
         """The people who took a flow, such as "recovery", between each time and the next."""
@@ -112,17 +112,17 @@ class Run(eqx.Module):
 
 
 def _prevalence(model: Model, state: State) -> Array:
-    return model._census(state).prevalence
+    return model.census(state).prevalence
 
 
 def partners(model: Model, state: State) -> Array:
-    census = model._census(state)
+    census = model.census(state)
     return apply(model.mixing, census, census.living)
 
 
 def partnerships(model: Model, state: State) -> Array:
-    model._labels.require_dense("partnerships")
-    census = model._census(state)
+    model.labels.require_dense("partnerships")
+    census = model.census(state)
     return outer(census.living, census.living) * model.mixing.pair_rate(census)
 
 

@@ -79,7 +79,7 @@ def as_times(times: Any, model: Model) -> Array:
         raise DiffmixError("times must be a list of two or more numbers; the first is the start.")
     if is_concrete(array) and not (np.all(np.isfinite(array)) and np.all(np.diff(array) > 0)):
         raise DiffmixError("times must be finite, and each later than the one before.")
-    if array.size * len(model._labels) * len(model.disease.compartments) > _MAX_NUMBERS:
+    if array.size * len(model.labels) * len(model.disease.compartments) > _MAX_NUMBERS:
         raise DiffmixError(f"{array.size:,} times are too many for this model. Ask for fewer.")
     return array
 
@@ -109,15 +109,15 @@ def solve(
     model: Model,
     times: Array,
     flows: tuple[str, ...],
-    accuracy: Accuracy | None,
-    substeps: Any = 1,
-    room: int = grid.MAX_SUBSTEPS,
+    accuracy: Accuracy | grid.EvenSteps,
 ) -> tuple[Array, Array, Array]:
     """States, counts and status: by diffrax, or with no `accuracy` by even Runge-Kutta steps."""
     system, first = System(model, flows), starting_state(model, times[0])
     segments, saved = timeline(model, times)
-    if accuracy is None:
-        ends = grid.even(system, system.stack(first), segments, substeps, room)
+    if isinstance(accuracy, grid.EvenSteps):
+        ends = grid.even(
+            system, system.stack(first), segments, accuracy.substeps, accuracy.capacity
+        )
         # Steps too long to be stable show as people below zero well before they overflow.
         ok = jnp.min(ends[:, : system.compartments]) > -0.01 * jnp.max(first)
         ok &= jnp.isfinite(jnp.sum(ends))

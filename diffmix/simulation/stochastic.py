@@ -34,8 +34,8 @@ def simulate_stochastic(
     grid, count = as_times(times, model), whole("runs", 1 if runs is None else runs, 1, 10**7)
     if count * grid.size * len(model.groups) * len(model.disease.compartments) > 5 * 10**8:
         raise DiffmixError(f"{count:,} runs at {grid.size:,} times are too many. Ask for fewer.")
-    if is_concrete(model) and not model._starts_endemic:
-        given = np.asarray(model._given_state())
+    if is_concrete(model) and not model.starts_endemic:
+        given = np.asarray(model.given_state())
         if np.any((np.abs(given - np.round(given)) > 1e-6) & (given < 20)):
             raise DiffmixError("a stochastic run counts whole people: round size and initial.")
     leap = None if step is None else jnp.asarray(finite("step", step, 0))
@@ -82,12 +82,12 @@ def _runs(model: Model, times: Array, seed: Array, count: int, leap: Array | Non
         for pulse, fires in zip(pulses, segment.fires, strict=True):
             key, use = jax.random.split(key)
             a, b = names.index(pulse.source), names.index(pulse.target)
-            moved = jax.random.binomial(use, state[a], model._by_group(pulse.share)) * fires
+            moved = jax.random.binomial(use, state[a], model.by_group(pulse.share)) * fires
             state = state.at[a].add(-moved).at[b].add(moved)
 
         def advance(carry: Any) -> Any:
             people, tally, elapsed, key, events = carry
-            now = model._in_phase(segment.start + elapsed, segment.phases)
+            now = model.in_phase(segment.start + elapsed, segment.phases)
             moves = transfers(now, people[:-1].reshape(first.shape))
             rates = jnp.concatenate([move.amount for move in moves])
             valid = jnp.all(rates >= 0)

@@ -62,13 +62,13 @@ class System(eqx.Module):
     def stack(self, state: Array) -> Array:
         """The solver's state for these people. A last row adds up any shortfall of the rule."""
         watched = jax.eval_shape(
-            lambda: [x for _, x in shortfalls(self.model.mixing, self.model._census(state))]
+            lambda: [x for _, x in shortfalls(self.model.mixing, self.model.census(state))]
         )
         return jnp.pad(state, ((0, len(self.flows) + bool(watched)), (0, 0)))
 
     def field(self, y: Array, time: Array, phases: tuple[Array, ...]) -> Array:
-        model, state = self.model._in_phase(time, phases), y[: self.compartments]
-        census = model._census(state)
+        model, state = self.model.in_phase(time, phases), y[: self.compartments]
+        census = model.census(state)
         moves = transfers(model, state, force_of_infection(model, state, census))
         counted = [[m.amount for m in moves if counts_as(m, name)] for name in self.flows]
         counted.append([missing for _, missing in shortfalls(model.mixing, census)])

@@ -132,7 +132,7 @@ def solve_batch(
     disease = model.disease
     if accuracy.solver == "tsit5":
         solver: Any = _Tsit5(
-            len(disease.compartments), tuple(map(disease._position, disease.infectious)) * peaked
+            len(disease.compartments), tuple(map(disease.index_of, disease.infectious)) * peaked
         )
         state = solver.init(None, 0, 1, y0, None)
     else:

@@ -154,7 +154,7 @@ def as_design(design: Any) -> Design:
     if isinstance(design, Mapping) and design:
         return _grid(design)
     if hasattr(design, "models"):
-        fitted = {k: v for k, v in design._values(None).items() if not k.startswith("data.")}
+        fitted = {k: v for k, v in design.fitted_arrays(None).items() if not k.startswith("data.")}
         if fitted:
             return _listed("draw", fitted)
     raise DiffmixError(

@@ -130,7 +130,7 @@ class Job(eqx.Module):
 
         def arrays_of(values: tuple[Array, ...]) -> tuple[Arrays, Array]:
             model = self._member(values)
-            valid = model._is_valid()
+            valid = model.is_valid()
             # An invalid member runs as the model given, so that it cannot hold up its neighbors.
             pairs = {name: (model.get(name), self.model.get(name)) for name in changed}
             return {

@@ -12,8 +12,9 @@ import numpy as np
 import xarray
 
 from ..core.errors import DiffmixError, DiffmixWarning, finite, one_of, whole
-from ..core.output import PathLike, progress_bar
+from ..core.output import PathLike
 from ..core.paths import axes_of
+from ..core.progress import progress_bar
 from ..core.records import fingerprint, versions
 from ..core.settings import use_compilation_cache
 from ..model.documents import to_document
@@ -140,8 +141,8 @@ def sweep(
 def _job(
     model: Model, first: Any, outputs: dict[str, Any], until: Any, times: Any, accuracy: Accuracy
 ) -> Job:
-    model = model._spelling_out(list(first))
-    targets = tuple(model._target(path) for path in first)
+    model = model.spelling_out(list(first))
+    targets = tuple(model.target(path) for path in first)
     for i, target in enumerate(targets):
         for other in (other for other in targets[:i] if other.overlaps(target)):
             raise DiffmixError(f'"{other.path}" and "{target.path}" set the same number. Keep one.')
@@ -185,7 +186,7 @@ def _layout(job: Job, design: Design, first: Any, precision: str) -> Layout:
     }
     for target, (path, value) in zip(job.targets, first.items(), strict=True):
         if path not in design.axes:
-            axes = axes_of(value.shape[1:], target.domain, model._labels)
+            axes = axes_of(value.shape[1:], target.domain, model.labels)
             variables[path] = (
                 tuple(a if a in ("group", "partner") else f"{path}_{a}" for a in axes),
                 value.shape[1:],

@@ -112,7 +112,7 @@ PIECES = [
     "response",
     "strength",
 ]
-PIECES += ["[", "]", ",", "core", "*", ":", "|", "=", "0", " ", "_rates", "__class__"]
+PIECES += ["[", "]", ",", "core", "*", ":", "|", "=", "0", " ", "flow_parameters", "__class__"]
 
 
 @given(

@@ -16,8 +16,8 @@ from scipy import stats
 from support import DEMO_PRIORS, GROUPS, PREFERENCE, demo, one_group, plain_sir, two_groups
 
 import diffmix as dm
-from diffmix.fitting.priors import parse_prior
-from diffmix.fitting.programs import draw_prior
+from diffmix.fitting.predictions import draw_prior
+from diffmix.priors.statements import parse_prior
 
 SCHOOL = one_group(size=1000, infected=10)
 FLAT = {"disease.transmission": "Uniform(0, 1)"}
@@ -115,7 +115,7 @@ def test_hierarchical_and_random_walk_priors_have_the_right_density_in_any_coord
     }
     density = dm.log_density(model, priors, DESIGN)
     free, points = draw_prior(density, 50, np.random.default_rng(0))
-    _, terms, back = density._at(points[0])
+    _, log_prior, back = density.locate(points[0])
     assert_allclose(back, free[0])
     values = dict(
         zip(
@@ -131,8 +131,8 @@ def test_hierarchical_and_random_walk_priors_have_the_right_density_in_any_coord
     )
     expected += stats.norm(0, spread / 2).logpdf(np.diff(walk, prepend=0)).sum() - walk.sum()
     expected += stats.beta(2, 3).logpdf(values["disease.transmission"]).sum()
-    volume = np.linalg.slogdet(jax.jit(jax.jacfwd(lambda u: density._at(u)[2]))(points[0]))[1]
-    assert_allclose(sum(terms), expected + volume)
+    volume = np.linalg.slogdet(jax.jit(jax.jacfwd(lambda u: density.locate(u).free))(points[0]))[1]
+    assert_allclose(log_prior, expected + volume)
 
 
 @pytest.mark.slow

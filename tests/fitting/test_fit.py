@@ -8,8 +8,8 @@ from scipy import stats
 from support import one_group
 
 import diffmix as dm
-from diffmix.fitting import engine
-from diffmix.fitting.journal import Journal
+from diffmix.fitting import step_checks
+from diffmix.sampling.checkpoint import Checkpoint
 
 # Influenza in an English boarding school, BMJ 1978;1:578.
 IN_BED = np.array([3, 8, 26, 76, 225, 298, 258, 233, 189, 128, 68, 29, 14, 4])
@@ -97,19 +97,19 @@ def test_a_short_fit_says_in_words_that_it_is_bad():
 
 
 def test_an_interrupted_fit_resumes_to_the_same_draws(school, tmp_path, monkeypatch):
-    checkpoint, recall, done = tmp_path / "fit.npz", Journal.recall, []
+    checkpoint, recall, done = tmp_path / "fit.npz", Checkpoint.recall, []
 
     def counting(limit):
         def counted(compute):
             piece = compute()
-            done.append(len(piece.get("rows", ())))
+            done.append(len(piece.get("points", ())))
             if sum(done) > limit:
                 raise KeyboardInterrupt
             return piece
 
         done.clear()
         monkeypatch.setattr(
-            Journal, "recall", lambda j, name, f: recall(j, name, lambda: counted(f))
+            Checkpoint, "recall", lambda j, name, f: recall(j, name, lambda: counted(f))
         )
 
     counting(3000)
@@ -124,7 +124,7 @@ def test_an_interrupted_fit_resumes_to_the_same_draws(school, tmp_path, monkeypa
 
 @pytest.mark.slow
 def test_steps_that_fail_their_check_give_way_to_diffrax(monkeypatch):
-    monkeypatch.setattr(engine, "MAX_SHIFT", 0)
+    monkeypatch.setattr(step_checks, "MAX_SHIFT", 0)
     posterior = fit_school()
     assert posterior.diagnostics["integrator"] == "diffrax tsit5"
     assert_published(posterior)

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from support import one_group, plain_sir
 
 import diffmix as dm
-from diffmix.fitting.predictive import crps
+from diffmix.observations.predictive import crps
 
 MODEL = one_group(size=1e5, infected=100)
 PRIORS = {"disease.transmission": "LogNormal(-0.7, 0.2)"}

@@ -7,19 +7,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .density import Density
+from ..core.compiled import Compiled
+from ..core.progress import Advance
 from .diagnostics import smoothed_weights
-from .modes import Mode, Potential
-from .programs import Program, potential
+from .modes import Mode
+from .target import LogDensity, Potential, potential
 
 _STEPS, _PARTICLES = 1500, 4
 
 
-def variational(density: Density, center: Array, root: Array, seed: Array) -> tuple[Array, Array]:
+def variational(
+    density: LogDensity, center: Array, root: Array, seed: Array
+) -> tuple[Array, Array]:
     """The full-rank normal closest to the posterior, sought from the Laplace approximation."""
     import optax
 
-    evaluate, size = Program(potential, density), len(center)
+    evaluate, size = Compiled(potential, density), len(center)
     optimizer = optax.chain(
         optax.clip_by_global_norm(10.0), optax.adam(optax.cosine_decay_schedule(0.03, _STEPS))
     )
@@ -44,12 +47,19 @@ def variational(density: Density, center: Array, root: Array, seed: Array) -> tu
 
 
 def resampled(
-    normal: Mode, energy: Potential, shape: tuple[int, int], rng: np.random.Generator
+    normal: Mode,
+    energy: Potential,
+    shape: tuple[int, int],
+    rng: np.random.Generator,
+    advance: Advance,
 ) -> tuple[np.ndarray, dict[str, np.ndarray], dict[str, float]]:
     """Draws from a normal, resampled toward the posterior; their statistics; and the check."""
     points = normal.draws(max(shape[0] * shape[1], 2000), rng)
     gaps = points - normal.point
-    energies = np.array([energy(point)[0] for point in points])
+    energies = np.zeros(len(points))
+    for i, point in enumerate(points):
+        energies[i] = energy(point)[0]
+        advance(1 / len(points))
     ratios = -energies + np.sum(gaps * np.linalg.solve(normal.covariance, gaps.T).T, axis=1) / 2
     solved = np.isfinite(ratios)
     weights = np.zeros(len(points))

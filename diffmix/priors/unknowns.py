@@ -15,26 +15,14 @@ from jax import Array
 from ..core import expressions
 from ..core.errors import DiffmixError, located
 from ..core.expressions import Call
-from ..core.labels import Labels
-from ..core.parameters import GROUP, PAIR, Domain, Record, parameters
-from ..core.paths import Target, resolve
-from ..model.model import PEOPLE
-from . import priors as stated
-from .coordinates import from_distance, to_distance
+from ..core.parameters import GROUP, PAIR, Domain
+from ..core.paths import Target
+from ..sampling.coordinates import from_distance, to_distance
+from . import statements as stated
+from .case import Case
 
 R0, ACCEPTANCE = "r0", "mixing.acceptance"
 _EVERY = {GROUP: "[*]", PAIR: "[*,*]"}
-
-
-class Tree(eqx.Module):
-    """What the paths of priors resolve on: the model's sections, and the data's likelihoods."""
-
-    population: Any
-    disease: Any
-    mixing: Any
-    initial: Record = parameters(PEOPLE)
-    changes: Record
-    data: Record
 
 
 class Unknown(eqx.Module):
@@ -110,20 +98,15 @@ def _extent(low: Any, high: Any) -> tuple[Any, Any, bool]:
     return low, high - low, True
 
 
-def assign(
-    unknowns: tuple[Unknown, ...],
-    tree: Tree,
-    labels: Labels,
-    choose: Callable[[Unknown, Any], Array],
-) -> tuple[Tree, dict[str, Array]]:
-    """Put in place the free values that `choose(unknown, distribution)` gives, and the ties.
+Choose = Callable[[Unknown, Any], Array]  # the value of an unknown, given its distribution
 
-    Returns the tree, and the values that have no place in it.
-    """
-    loose: dict[str, Array] = {}
+
+def assign(unknowns: tuple[Unknown, ...], case: Case, choose: Choose) -> Case:
+    """Put in place the free values that `choose` gives, and the ties."""
+    helpers: dict[str, Array] = {}
 
     def lookup(name: str) -> Array:
-        return loose[name] if name in loose else resolve(tree, name, labels).get(tree)
+        return helpers[name] if name in helpers else case.get(case.target(name))
 
     for unknown in unknowns:
         target = unknown.target
@@ -133,7 +116,7 @@ def assign(
             else:
                 value = jnp.asarray(expressions.evaluate(unknown.formula, lookup))
             if target is None:
-                loose[unknown.name] = value
+                helpers[unknown.name] = value
                 continue
             if unknown.owners is not None:
                 value = value.reshape(-1)[np.array(unknown.owners)].reshape(target.shape)
@@ -142,11 +125,11 @@ def assign(
                 raise DiffmixError(
                     f"it gives shape {value.shape} for a parameter of shape {target.shape}."
                 )
-            tree = target.set(tree, jnp.sqrt(value) if unknown.name == ACCEPTANCE else value)
-    return tree, loose
+            case = case.set(target, jnp.sqrt(value) if unknown.name == ACCEPTANCE else value)
+    return case._replace(helpers=helpers)
 
 
-def bind_priors(priors: Any, tree: Tree, labels: Labels) -> tuple[Unknown, ...]:
+def bind_priors(priors: Any, case: Case) -> tuple[Unknown, ...]:
     """The unknowns, each after those that it depends on."""
     if not isinstance(priors, Mapping):
         raise DiffmixError('priors go by path, as in {"disease.transmission": "Beta(2, 3)"}.')
@@ -159,27 +142,26 @@ def bind_priors(priors: Any, tree: Tree, labels: Labels) -> tuple[Unknown, ...]:
     unknowns = {}
     for name, prior in parsed.items():
         with located("priors"):
-            loose = name == R0 or name in helpers
             path = "mixing.preference[*,*]" if name == ACCEPTANCE else name
-            target = None if loose else resolve(tree, path, labels)
+            target = None if name == R0 or name in helpers else case.target(path)
         with located(f'priors, "{name}"'):
-            unknowns[name] = _bind(name, target, prior, tree, labels)
+            unknowns[name] = _bind(name, target, prior, case)
 
     claims = {n: u.target for n, u in unknowns.items() if u.target is not None}
     if R0 in unknowns:  # R0 is met by scaling the transmission.
-        claims[R0] = resolve(tree, "disease.transmission", labels)
+        claims[R0] = case.target("disease.transmission")
     for i, (name, target) in enumerate(claims.items()):
         for other in (o for o in list(claims)[:i] if claims[o].overlaps(target)):
             raise DiffmixError(f'priors: "{other}" and "{name}" both set {target.name}. Keep one.')
     graph: dict[str, list[str]] = {}
     for name, found in needs.items():
         with located(f'priors, "{name}"'):
-            used = [resolve(tree, n, labels) for n in found if n not in helpers & set(unknowns)]
+            used = [case.target(n) for n in found if n not in helpers & set(unknowns)]
         tie, target = unknowns[name], unknowns[name].target
         spread = any(x.shape for x in used) or any(unknowns[n].shape for n in found if n in helpers)
         if not tie.size and target and not target.axes and spread and target.domain.axes in _EVERY:
             # A scalar that is tied to arrays becomes one.
-            whole = resolve(tree, target.name + _EVERY[target.domain.axes], labels)
+            whole = case.target(target.name + _EVERY[target.domain.axes])
             unknowns[name] = dataclasses.replace(tie, target=whole)
         graph[name] = [n for n in found if n in helpers]
         graph[name] += [n for n, claim in claims.items() if any(map(claim.overlaps, used))]
@@ -193,7 +175,7 @@ def bind_priors(priors: Any, tree: Tree, labels: Labels) -> tuple[Unknown, ...]:
         raise DiffmixError(f"priors depend on each other: {' -> '.join(error.args[1])}.") from None
 
 
-def _bind(name: str, target: Target | None, prior: Any, tree: Any, labels: Labels) -> Unknown:
+def _bind(name: str, target: Target | None, prior: Any, case: Case) -> Unknown:
     if name == ACCEPTANCE and not isinstance(prior, stated.Symmetric | stated.Shared):
         prior = stated.Symmetric(prior)
     sharing = prior if isinstance(prior, stated.Symmetric | stated.Shared) else None
@@ -209,9 +191,9 @@ def _bind(name: str, target: Target | None, prior: Any, tree: Any, labels: Label
         shape, entries = target.shape, target.entries()
     else:
         if target.chosen is None and not isinstance(sharing, stated.Shared) | bool(target.axes):
-            target = resolve(tree, f"{target.name}[*,*]", labels)
+            target = case.target(f"{target.name}[*,*]")
         elif target.chosen is None and getattr(sharing, "by", None) and not target.axes:
-            target = resolve(tree, f"{target.name}[*]", labels)
+            target = case.target(f"{target.name}[*]")
         owners, entries = _share(sharing, target)
         shape = (len(entries),) if len(entries) > 1 else ()
     if name == ACCEPTANCE:

@@ -1,5 +1,6 @@
 """The finished pieces of a fit, kept on disk so that an interrupted one goes on where it was."""
 
+import copy
 import threading
 import time
 import zipfile
@@ -12,22 +13,23 @@ import numpy as np
 from ..core.errors import DiffmixError
 from ..core.output import PathLike, writing
 
-Piece = dict[str, np.ndarray]
+Arrays = dict[str, np.ndarray]
 _SECONDS_BETWEEN_SAVES = 10
 
 
-class Journal:
+class Checkpoint:
     """A fit is deterministic, so resuming is running it again with the finished pieces at hand."""
 
     def __init__(self, path: PathLike | None = None, fingerprint: str = "") -> None:
         self._path = None if path is None else Path(path)
-        self._pieces: dict[str, Piece] = {"fit": {"fingerprint": np.array(fingerprint)}}
-        self._lock, self._saved = threading.Lock(), time.monotonic()
+        self._pieces: dict[str, Arrays] = {"fit": {"fingerprint": np.array(fingerprint)}}
+        self._lock, self._prefix = threading.Lock(), ""
+        self._saved = [time.monotonic()]  # a list, so that the views of `under` share it
         if self._path is None or not self._path.exists():
             return
         try:
             with np.load(self._path, allow_pickle=False) as stored:
-                pieces: dict[str, Piece] = {}
+                pieces: dict[str, Arrays] = {}
                 for name in stored.files:
                     piece, _, field = name.rpartition("|")
                     pieces.setdefault(piece, {})[field] = stored[name]
@@ -41,14 +43,22 @@ class Journal:
             )
         self._pieces = pieces
 
-    def recall(self, name: str, compute: Callable[[], Piece]) -> Piece:
+    def under(self, name: str) -> "Checkpoint":
+        """A view of the same file, whose pieces have names of their own."""
+        view = copy.copy(self)
+        vars(view)["_prefix"] = f"{self._prefix}{name}/"
+        return view
+
+    def recall(self, name: str, compute: Callable[[], Arrays]) -> Arrays:
+        """The piece of that name, worked out unless the file has it."""
         if self._path is None:
             return compute()
+        name = self._prefix + name
         if name not in self._pieces:
             piece = compute()
             with self._lock:
                 self._pieces[name] = piece
-            if time.monotonic() - self._saved > _SECONDS_BETWEEN_SAVES:
+            if time.monotonic() - self._saved[0] > _SECONDS_BETWEEN_SAVES:
                 self.save()
         return self._pieces[name]
 
@@ -60,4 +70,4 @@ class Journal:
                 f"{n}|{k}": v for n, piece in self._pieces.items() for k, v in piece.items()
             }
             np.savez(file, **flat)
-            self._saved = time.monotonic()
+            self._saved[0] = time.monotonic()

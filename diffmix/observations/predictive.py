@@ -9,17 +9,9 @@ import pandas as pd
 
 from ..core import plotting
 from ..tables.calendar import Calendar
-from .alignment import first_column, table_of
-from .observations import Observation
+from .base import Observation, first_column, table_of
 
 QUANTILES = {"q5": 0.05, "q25": 0.25, "median": 0.5, "q75": 0.75, "q95": 0.95}
-_COUNTED = {
-    "incidence": "count per interval",
-    "prevalence": "people",
-    "positivity": "positive tests",
-    "partner_survey": "partnerships",
-    "preference_survey": "would accept",
-}
 MAX_PANELS = 24
 
 
@@ -57,7 +49,7 @@ class Predictive:
             draw_bands(ax, rows, self.calendar)
             title = " with ".join("everyone" if part == "*" else str(part) for part in key)
             ax.set_title(plotting.literal(f"{x.name}: {title}"), fontsize="medium")
-            ax.set_ylabel(_COUNTED[x.kind])
+            ax.set_ylabel(x.axis_label)
         plotting.legend(axes[0])
         plotting.say_if_cut(figure, len(panels), "series")
         return figure

@@ -9,32 +9,32 @@ import numpy as np
 import pandas as pd
 
 from ..core import plotting
+from ..core.compiled import Compiled
 from ..core.errors import DiffmixError, SolveError, as_seed, finite, located, suggestion
-from ..core.parameters import put
 from ..core.settings import use_compilation_cache
 from ..model.changes import ParameterChange, Pulse, Step
 from ..model.dynamics import INCIDENCE
 from ..model.model import Model
-from ..simulation.simulate import Accuracy
-from ..tables.calendar import Calendar
-from . import programs
-from .alignment import first_column, table_of
-from .density import Density, Problem
-from .observations import Incidence, Observation, as_observations
-from .posterior import Posterior, require_posterior
-from .predictive import MAX_PANELS, QUANTILES, Predictive, crps, draw_bands
-from .programs import Program
+from ..observations.alignment import align
+from ..observations.base import as_observations, first_column, table_of
+from ..observations.designs import continued
+from ..observations.kinds.incidence import Incidence
+from ..observations.likelihood import Expectation, Solution, expectations, flows_of, replicate
+from ..observations.predictive import MAX_PANELS, QUANTILES, Predictive, crps, draw_bands
+from ..priors.case import Case
+from ..simulation.run import SOLVED
+from ..simulation.simulate import Accuracy, solve
+from .fitted import Fitted, as_fitted
 
 BASELINE = "baseline"
 _TOTAL = "all infections"
-_MAX_ROWS = 20_000
 
 
 @dataclass(frozen=True, repr=False)
 class Forecast:
     """What each data stream will show, and `infections[scenario]` (draw,) over the whole span."""
 
-    posterior: Posterior
+    posterior: Fitted
     scenarios: Mapping[str, Predictive]
     infections: Mapping[str, np.ndarray]
 
@@ -111,32 +111,12 @@ class Forecast:
         return f"{self.averted().round(1).to_string()}\n\n{self.scenarios[BASELINE]!r}"
 
 
-def _keyed(table: pd.DataFrame, posterior: Posterior) -> pd.DataFrame:
+def _keyed(table: pd.DataFrame, posterior: Fitted) -> pd.DataFrame:
     """Indexed by the groups that each row counts, however it names them, and by its times."""
-    calendar, labels = posterior.calendar, posterior.model._labels
+    calendar, labels = posterior.calendar, posterior.model.labels
     groups = {name: str(labels.select(name)) for name in table["group"].unique()}
     times = [np.round(calendar.time(table[c]), 6) for c in ("time", "start", "end") if c in table]
     return table.set_index([table["group"].map(groups), *times])
-
-
-def _continued(observation: Observation, calendar: Calendar, until: float) -> Observation:
-    """The same groups at the same spacing, after the last row."""
-    table = table_of(observation)
-    times = np.unique(calendar.time(table[first_column(table)]))
-    if "end" in table:
-        last = calendar.time(table["end"]).max()
-        period = last - times[-1]
-    else:
-        last, period = times[-1], np.diff(times).min() if times.size > 1 else 1.0
-    if (until - last) / period > _MAX_ROWS:
-        raise DiffmixError(f"until is over {_MAX_ROWS:,} periods past the data. Forecast less far.")
-    edges = last + period * np.arange(int((until - last) / period + 1e-9) + 1)
-    edges = calendar.date(edges) if table[first_column(table)].dtype.kind == "M" else edges
-    spans = {"start": edges[:-1], "end": edges[1:]} if "end" in table else {"time": edges[1:]}
-    rows = pd.DataFrame(spans).merge(table[["group"]].drop_duplicates(), how="cross")
-    rows = rows[["group", *spans]].assign(value=np.nan)
-    rows.attrs = {key: table.attrs[key] for key in ["column"] if key in table.attrs}
-    return observation._with(table=rows)
 
 
 def _under(model: Model, scenario: Any, start: float) -> Model:
@@ -148,20 +128,21 @@ def _under(model: Model, scenario: Any, start: float) -> Model:
     return model.with_changes(**changes)
 
 
-def _project(density: Density, values: dict[str, Any]) -> dict[str, Any]:
-    def one(values: dict[str, Any]) -> dict[str, Any]:
-        tree = density._given.tree()
-        for name, value in values.items():
-            if not name.startswith("data.") or name.split(".")[1] in tree.data:
-                tree = put(tree, tuple(name.split(".")), value)
-        case = density._given.with_tree(tree)
-        return programs.moments(case.data, *density._solution(case, density._flows))
+def _project(given: tuple[Case, Any], values: dict[str, Any]) -> dict[str, Expectation]:
+    case, times = given
+
+    def one(values: dict[str, Any]) -> dict[str, Expectation]:
+        model, data, _ = case.holding(values)
+        flows = flows_of(data)
+        states, counts, status = solve(model, times, flows, Accuracy())
+        solution = Solution(model, times, states, {k: counts[:, i] for i, k in enumerate(flows)})
+        return expectations(data, solution, (status == SOLVED) & model.is_valid())
 
     return jax.lax.map(one, values)
 
 
 def forecast(
-    posterior: Posterior,
+    posterior: Fitted,
     until: Any,
     *,
     scenarios: Mapping[str, Any] | None = None,
@@ -174,33 +155,33 @@ def forecast(
     that take hold when the data end. Every scenario uses the same draws.
     """
     use_compilation_cache()
-    posterior = require_posterior(posterior)
-    calendar, values = posterior.calendar, posterior._values(draws)
-    streams = [x for x in posterior.data if x.kind in ("incidence", "prevalence")]
+    posterior = as_fitted(posterior)
+    calendar, values = posterior.calendar, posterior.fitted_arrays(draws)
+    streams = [x for x in posterior.data if x.continues]
     if not streams:
         raise DiffmixError("the fit has no incidence or prevalence data to continue.")
     tables = [table_of(x) for x in streams]
     start = max(calendar.time(t["end" if "end" in t else "time"]).max() for t in tables)
     until = finite("until", calendar.time(until))
-    future = [_continued(x, calendar, until) for x in streams] if until > start else []
+    future = [continued(x, calendar, until) for x in streams] if until > start else []
     future = [x for x in future if len(table_of(x))]
     if not future:
         raise DiffmixError(
             f"until is {until:g}; it must be a period or more past the data's end at {start:g}."
         )
     span = pd.DataFrame({"group": "*", "start": [start], "end": until, "value": np.nan})
-    data = [*future, Incidence(name=_TOTAL, flow=INCIDENCE)._with(table=span)]
+    data = [*future, Incidence(name=_TOTAL, flow=INCIDENCE).copy_with(table=span)]
     if not isinstance(scenarios or {}, Mapping) or BASELINE in (scenarios or {}):
         raise DiffmixError(f'scenarios go by name, and "{BASELINE}" is taken.')
     predicted, infections = {}, {}
     for name, scenario in {BASELINE: {}, **(scenarios or {})}.items():
         with located(f'scenario "{name}"'):
             model = _under(posterior.model, scenario, start)
-            density = Problem(model, {}, data, calendar).density(Accuracy(), fitted=values)
-            found = Program(_project, density).over(values)
-            infections[name] = found["mean"][_TOTAL][:, 0]
+            times, bound = align(model, data, calendar, values)
+            found = Compiled(_project, (Case(model, bound, {}), times)).over(values)
+            infections[name] = found[_TOTAL].mean[:, 0]
             if failed := np.isnan(infections[name]).sum():
                 raise SolveError(f"{failed} draws are out of range or cannot be solved under it.")
         rng = np.random.default_rng(as_seed(seed))
-        predicted[name] = Predictive(future, programs.replicate(density, found, rng), calendar)
+        predicted[name] = Predictive(future, replicate(bound, found, rng), calendar)
     return Forecast(posterior, predicted, infections)

@@ -7,9 +7,16 @@ from arviz_stats.base import array_stats
 from numpy.testing import assert_allclose
 from scipy import special
 
-from diffmix.fitting import nuts
-from diffmix.fitting.coordinates import Block, best_bend, from_distance, rebent, to_distance, unbent
-from diffmix.fitting.programs import Program
+from diffmix.core.compiled import Compiled
+from diffmix.sampling import nuts
+from diffmix.sampling.coordinates import (
+    Block,
+    best_bend,
+    from_distance,
+    rebent,
+    to_distance,
+    unbent,
+)
 
 DISTANCES = np.array([1e-12, 1e-3, 0.3, 0.9, 1 - 1e-9])
 
@@ -63,22 +70,20 @@ def test_the_bend_chosen_straightens_the_ridge(ridge):
 class Funnel(eqx.Module):
     """v is normal with a deviation of 2, and x with one of exp(v / 2)."""
 
-    def _at(self, u):
-        return u, []
-
-    def _total(self, u, _):
+    def log_prob(self, u):
         return -(u[0] ** 2) / 8 - u[1] ** 2 * jnp.exp(-u[0]) / 2 - u[0] / 2
 
 
 def test_steps_that_split_sample_the_neck_of_a_funnel_exactly():
     # At a step of 0.5 plain leapfrog is unstable below v = -2.8, where 8% of the mass lies.
-    program, (chain, eye, *_) = Program(nuts.transitions, Funnel()), nuts.example_arguments(2)
-    chain, rows = chain | {"gradient": np.array([0.5, 0]), "tuning": nuts._tuning(0.5)}, []
+    compiled, (chain, metric, *_) = Compiled(nuts.transitions, Funnel()), nuts.example_arguments(2)
+    chain, parts = chain._replace(gradient=np.array([0.5, 0]), tuning=nuts.tuning_at(0.5)), []
     for _ in range(2000):
-        chain, more = program(chain, eye, eye, np.asarray(100), np.asarray(0.0))
-        rows.append(more)
-    rows = np.concatenate(rows)
-    v, scaled = rows[:, 0], rows[:, 1] * np.exp(-rows[:, 0] / 2)
+        chain, more = compiled(chain, metric, np.asarray(100), np.asarray(0.0))
+        parts.append(more)
+    draws = nuts.Draws(*map(np.concatenate, zip(*parts, strict=True)))
+    v, x = draws.points.T
+    scaled = x * np.exp(-v / 2)
     for values, truth in [(v, 0), (v**2, 4), (v < -4, special.ndtr(-2)), (scaled**2, 1)]:
         assert abs(values.mean() - truth) < 4 * array_stats.mcse(values[None].astype(float))
-    assert rows[:, 4 + nuts.STATS.index("diverging")].mean() < 0.002
+    assert draws.named_stats().diverging.mean() < 0.002

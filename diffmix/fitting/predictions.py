@@ -1,0 +1,84 @@
+"""What a fit works out at many points of a density: draws of the priors, and what the data expect.
+
+Each function that takes a density and a batch is compiled once, by `Compiled`.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..core.arrays import AnyArray
+from ..core.compiled import Compiled
+from ..observations.likelihood import Expectation
+from ..priors.case import Case
+from .density import Chance, Density
+
+
+class PriorDraws(NamedTuple):
+    free: AnyArray  # (draw, free number)
+    points: AnyArray  # the same in the sampler's coordinates
+
+
+class Fitness(NamedTuple):
+    """By table: what each row should be, and its log likelihood."""
+
+    expected: dict[str, Expectation]
+    log_likelihood: dict[str, AnyArray]
+
+    def total(self) -> np.ndarray:
+        return np.sum([rows.sum(axis=-1) for rows in self.log_likelihood.values()], axis=0)
+
+
+class Prediction(NamedTuple):
+    free: AnyArray
+    variables: dict[str, AnyArray]
+    fitness: Fitness
+
+
+def prior_points(density: Density, chance: Chance) -> PriorDraws:
+    def one(chance: Chance) -> PriorDraws:
+        values, point, _ = density.draw(chance)
+        return PriorDraws(jnp.hstack([values[name].ravel() for name in density.shapes]), point)
+
+    return jax.vmap(one)(chance)
+
+
+def draw_prior(density: Density, count: int, rng: np.random.Generator) -> PriorDraws:
+    return Compiled(prior_points, density).over(density.chance(count, rng))
+
+
+def _fitness(density: Density, case: Case) -> Fitness:
+    expected = density.expected(case)
+    return Fitness(expected, {k: x.log_likelihood(expected[k].mean) for k, x in case.data.items()})
+
+
+def predictions(density: Density, points: Array) -> Prediction:
+    def one(point: Array) -> Prediction:
+        case, _, free = density.locate(point)
+        return Prediction(free, density.variables(case), _fitness(density, case))
+
+    return jax.lax.map(one, points)
+
+
+def fitnesses(density: Density, points: Array) -> Fitness:
+    """Only what the data should be, to check another integrator against."""
+    return jax.lax.map(lambda point: _fitness(density, density.locate(point).case), points)
+
+
+def sensitivities(density: Density, free: Array) -> tuple[Array, dict[str, Array]]:
+    """d mean / d free value for each observed row, in units of its noise; and d variable / d free."""
+
+    def means(free: Array) -> tuple[tuple[Array, dict[str, Array]], Array]:
+        case = density.case(lambda unknown, _: density.part(free, unknown))
+        expected = density.expected(case)
+        weights = [
+            x.rows.observed / jnp.sqrt(x.variance(expected[k])) for k, x in case.data.items()
+        ]
+        rows = jnp.concatenate([expected[name].mean for name in case.data])
+        return (rows, density.variables(case)), jnp.concatenate(weights)
+
+    (slopes, variables), weights = jax.jacfwd(means, has_aux=True)(free)
+    return slopes * weights[:, None], variables

@@ -1,0 +1,141 @@
+"""Data as users give them: a table, and how it was observed.
+
+With no table, an observation is a design: `synthesize` fills it, and `identify` weighs it.
+"""
+
+import copy
+import inspect
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import pandas as pd
+
+from ..core.errors import DiffmixError, listing, located, names, one_of, text
+from ..core.parameters import Record
+from ..model.model import Model
+from ..tables.calendar import Calendar
+from ..tables.options import Options
+from ..tables.reader import read_table
+from .likelihood import Likelihood
+from .noise import NegativeBinomial, Noise, Poisson
+
+POISSON, NEGATIVE_BINOMIAL = "poisson", "negative_binomial"
+
+
+class Observation:
+    """`table` is the data as `read_table` understood them, or None for a design."""
+
+    kind: ClassVar[str]
+    axis_label: ClassVar[str]
+    over_intervals: ClassVar[bool] = False  # whether a row has a start and an end, or a time
+    by_pair: ClassVar[bool] = False  # whether a row names a partner group
+    continues: ClassVar[bool] = False  # whether a forecast carries it on
+
+    def __init__(
+        self, table: Any, name: str | None, reading: Mapping[str, Any], **settings: Any
+    ) -> None:
+        self.name = self.kind if name is None else text("name", name)
+        self.settings = {key: value for key, value in settings.items() if value is not None}
+        own = tuple(inspect.signature(type(self)).parameters)[:-1]
+        self.period = Options.of(reading, own).period
+        if "noise" in self.settings:
+            one_of("noise", self.settings["noise"], [POISSON, NEGATIVE_BINOMIAL])
+        self.table = None if table is None else self.read(table, reading)
+
+    def read(self, source: Any, reading: Mapping[str, Any]) -> pd.DataFrame:
+        return read_table(source, self.kind, **reading)
+
+    def moments(self, model: Model, calendar: Calendar) -> np.ndarray:
+        """The model's times at which the solver must report, in any shape that ends in rows."""
+        return times_of(self, calendar)[0]
+
+    def likelihood(self, model: Model, index: np.ndarray, fitted: Collection[str]) -> Likelihood:
+        """`index` places `moments` among the solver's times; `fitted` are settings with priors."""
+        raise NotImplementedError
+
+    @property
+    def notes(self) -> list[str]:
+        """What the reader assumed, dropped or summed."""
+        return [] if self.table is None else list(self.table.attrs.get("notes", []))
+
+    def copy_with(self, **attributes: Any) -> Self:
+        other = copy.copy(self)
+        vars(other).update(attributes)
+        return other
+
+    def count_noise(self, fitted: Collection[str]) -> tuple[Noise, Any]:
+        """The noise of a count and its dispersion, which is a stand-in if a prior will set it."""
+        dispersed = "dispersion" in fitted or "dispersion" in self.settings
+        noise = self.settings.get("noise", NEGATIVE_BINOMIAL if dispersed else POISSON)
+        if dispersed and noise == POISSON:
+            raise DiffmixError(
+                f'Poisson noise has no dispersion. Set noise = "{NEGATIVE_BINOMIAL}".'
+            )
+        if not dispersed and noise == NEGATIVE_BINOMIAL:
+            raise DiffmixError(
+                f'negative binomial noise needs a dispersion, or a prior on "data.{self.name}.'
+                'dispersion".'
+            )
+        if dispersed:
+            return NegativeBinomial(), self.settings.get("dispersion", 1.0)
+        return Poisson(), None
+
+    def compartments(self, model: Model) -> tuple[str, ...]:
+        """Those named in the settings, or else the infectious ones."""
+        chosen = tuple(self.settings.get("compartments", model.disease.infectious))
+        for name in chosen:
+            model.disease.index_of(name)
+        return chosen
+
+    def __repr__(self) -> str:
+        head = f'{type(self).__name__} "{self.name}"'
+        if self.table is None:
+            return f"{head}: a design, with no table"
+        groups = listing(self.table["group"].unique(), 6)
+        return "\n  ".join([f"{head}: {len(self.table)} rows for {groups}", *self.notes])
+
+
+def table_of(observation: Observation) -> pd.DataFrame:
+    if observation.table is None:
+        raise DiffmixError(f"data.{observation.name} has no table. Give one, or use synthesize.")
+    return observation.table
+
+
+def first_column(table: pd.DataFrame) -> str:
+    return "start" if "start" in table else "time"
+
+
+def row_error(observation: Observation, bad: Any, message: str) -> DiffmixError:
+    """An error that names the first of the `bad` rows by its line."""
+    table = table_of(observation)
+    source = table.attrs.get("source", "row")
+    return DiffmixError(f"{source} {table.index[np.argmax(bad)]}: {message}")
+
+
+def times_of(observation: Observation, calendar: Calendar) -> np.ndarray:
+    """(column, row): each row's time, or its start and its end, on the model's clock."""
+    table = table_of(observation)
+    times = np.array([calendar.time(table[c]) for c in ("time", "start", "end") if c in table])
+    early = times[0] < calendar.origin - 1e-9
+    if early.any():
+        message = "it is before the model's start. Move time.start, or leave it out with since."
+        raise row_error(observation, early, message)
+    return times
+
+
+def as_observations(data: Any) -> list[Observation]:
+    """One observation, a list, or a dict by name, as a list with distinct names."""
+    given = list(data.values()) if isinstance(data, Mapping) else data
+    given = [given] if isinstance(given, Observation) else given
+    if (
+        not isinstance(given, Sequence)
+        or not given
+        or not all(isinstance(x, Observation) for x in given)
+    ):
+        raise DiffmixError("data is a list of observations, such as [Incidence(table)].")
+    if isinstance(data, Mapping):
+        given = [x.copy_with(name=name) for name, x in zip(data, given, strict=True)]
+    with located("data (give each its own name=)"):
+        Record(dict.fromkeys(names("it", [x.name for x in given])))
+    return list(given)

@@ -1,0 +1,46 @@
+"""Partnerships that respondents report with each group."""
+
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from ...core.arrays import ratio
+from ...model.model import Model
+from ..base import Observation
+from ..likelihood import Likelihood, Solution
+from ..pairs import over_pairs
+from ..rows import rows_of
+
+
+class PartnerSurvey(Observation):
+    """Partnerships that `respondents` of a group formed with a partner group in one time unit."""
+
+    kind = "partner_survey"
+    axis_label = "partnerships"
+    by_pair = True
+
+    def __init__(
+        self,
+        table: Any = None,
+        *,
+        name: str | None = None,
+        noise: str | None = None,
+        dispersion: Any = None,
+        respondents: int = 1000,
+        times: Any = None,
+        **reading: Any,
+    ) -> None:
+        counting = {"noise": noise, "dispersion": dispersion}
+        super().__init__(table, name, reading, respondents=respondents, times=times, **counting)
+
+    def likelihood(self, model: Model, index: np.ndarray, fitted: Collection[str]) -> Likelihood:
+        noise, dispersion = self.count_noise(fitted)
+        return Partners(rows_of(self, model, index, noise), noise, dispersion)
+
+
+class Partners(Likelihood):
+    def modeled(self, solution: Solution) -> Array:
+        formed = over_pairs(self.rows, solution, lambda model, at: model.mixing.pair_rate(at))
+        return self.rows.trials * ratio(formed.total, formed.choosers)

@@ -1,0 +1,48 @@
+"""Whom respondents say that they would accept."""
+
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from ...core.arrays import ratio
+from ...core.errors import DiffmixError
+from ...model.model import Model
+from ..base import Observation
+from ..likelihood import Likelihood, Solution
+from ..noise import Binomial
+from ..pairs import over_pairs
+from ..rows import rows_of
+
+
+class PreferenceSurvey(Observation):
+    """How many of `respondents` would accept a person of the partner group then (binomial)."""
+
+    kind = "preference_survey"
+    axis_label = "would accept"
+    by_pair = True
+
+    def __init__(
+        self,
+        table: Any = None,
+        *,
+        name: str | None = None,
+        respondents: int = 1000,
+        times: Any = None,
+        **reading: Any,
+    ) -> None:
+        super().__init__(table, name, reading, respondents=respondents, times=times)
+
+    def likelihood(self, model: Model, index: np.ndarray, fitted: Collection[str]) -> Likelihood:
+        if not hasattr(model.mixing, "current_preference"):
+            raise DiffmixError("a preference survey needs selective mixing.")
+        return Preferences(rows_of(self, model, index, Binomial()), Binomial(), None)
+
+
+class Preferences(Likelihood):
+    def modeled(self, solution: Solution) -> Array:
+        willing = over_pairs(
+            self.rows, solution, lambda model, at: model.mixing.current_preference(at)
+        )
+        return ratio(willing.total, willing.choosers * willing.chosen)

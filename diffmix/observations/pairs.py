@@ -1,0 +1,36 @@
+"""What surveys about pairs of groups share."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+from jax import Array
+
+from ..mixing.base import Census
+from ..model.model import Model
+from .likelihood import Rows, Solution
+
+
+class OverPairs(NamedTuple):
+    total: Array  # summed over all of a row's pairs of people
+    choosers: Array  # the people in the row's group
+    chosen: Array  # and in its partner group
+
+
+def over_pairs(
+    rows: Rows, solution: Solution, matrix: Callable[[Model, Census], Array]
+) -> OverPairs:
+    """Sum a `matrix` that holds a number for each pair of people, at each row's time."""
+
+    def at(time: Array, state: Array) -> tuple[Array, Array]:
+        model = solution.model.at(time)
+        census = model.census(state)
+        people = rows.selections * census.living[None, :]
+        return people @ matrix(model, census) @ people.T, people.sum(axis=1)
+
+    pairs, people = jax.vmap(at)(solution.times[rows.moments], solution.states[rows.moments])
+    return OverPairs(
+        pairs[rows.moment, rows.group, rows.partner],
+        people[rows.moment, rows.group],
+        people[rows.moment, rows.partner],
+    )

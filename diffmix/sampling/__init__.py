@@ -1,0 +1,1 @@
+"""Drawing from a log density. Nothing here knows of epidemics."""

@@ -1,0 +1,1 @@
+"""What would happen if: forecasts, and policies compared."""
