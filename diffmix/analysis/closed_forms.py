@@ -19,8 +19,9 @@ from .perron import spectral_radius
 def _terms(model: Model, name: str) -> tuple[Array, Array, Array]:
     """The sizes S, the matrix β M and the exit rates δ."""
     require_model(model)
+    model = model.refreshed()
     disease, population = model.disease, model.population
-    simple = not len(population.moves) and population.recruitment is None
+    simple = not len(population.moves) and population.recruitment is population.births is None
     if not (isinstance(disease, SI | SIS | SIR) and simple):
         raise DiffmixError(f"{name} is for SI, SIS or SIR with groups of fixed size. Use r0.")
     size = model.by_group(population.size)
@@ -57,7 +58,7 @@ def subgroup_numbers(model: Model) -> Array:
     size, rates, exits = _terms(model, "subgroup_numbers")
     if not hasattr(model.mixing, "contacts"):
         raise DiffmixError("subgroup_numbers needs a mixing rule that has contacts.")
-    c = model.by_group(model.mixing.contacts)
+    c = model.by_group(model.refreshed().mixing.contacts)
     return c * size * jnp.sum(rates / jnp.where(c > 0, c, 1)[:, None], axis=0) / exits
 
 

@@ -1,6 +1,7 @@
 """Where an epidemic ends: at an endemic equilibrium, or with a final size."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -11,14 +12,21 @@ from jax import Array
 from ..core.arrays import frozen, is_concrete, or_nan, ratio
 from ..core.errors import DiffmixError, SolveError
 from ..core.parameters import Record, with_fields
-from ..mixing.base import shortfalls
-from ..mixing.checks import require_met
-from ..model.disease import Infection, reachable
-from ..model.dynamics import INCIDENCE, net_change, transfers
+from ..model import rates
+from ..model.changes import TIE, Pulse
+from ..model.disease import INCIDENCE
+from ..model.initial import held_empty
 from ..model.model import Model, State, require_model
+from ..model.roles import Role, reachable
 from ..simulation.rest import endemic
-from ..simulation.simulate import Accuracy, solve
-from .thresholds import Compartments, linearize
+from ..simulation.simulate import NO_EQUILIBRIUM, warn_about_start
+from ..simulation.solving import Accuracy, solve
+from ..simulation.timeline import pulses_of
+from ..system.counters import PULSED
+from ..system.system import System
+from .thresholds import Compartments, explain_state, out_of_range
+
+_VANISHING_SHARE = 1e-13
 
 
 class Equilibrium(Compartments):
@@ -31,7 +39,7 @@ class Equilibrium(Compartments):
 
     @property
     def eigenvalues(self) -> Array:
-        """The eigenvalues of the Jacobian here."""
+        """The eigenvalues of the Jacobian here; with `population.births`, of that of the shares."""
         return _eigenvalues(self.model, self.state)
 
     @property
@@ -43,55 +51,72 @@ class Equilibrium(Compartments):
 
 @eqx.filter_jit
 def _eigenvalues(model: Model, state: State) -> Array:
-    slope = jax.jacfwd(lambda y: jnp.stack(net_change(transfers(model, y), y)))(state)
-    return jnp.linalg.eigvals(slope.reshape(state.size, state.size))
+    model.labels.require_dense("the eigenvalues of an equilibrium")
+    system = System(model)
+
+    def change(state: State) -> State:
+        return system.change(state) - system.growth(system.transfers(state), state) * state
+
+    return jnp.linalg.eigvals(jax.jacfwd(change)(state).reshape(state.size, state.size))
 
 
 @eqx.filter_jit
-def _endemic(model: Model) -> tuple[State, State]:
-    state, found = endemic(model)
-    missing = sum(jnp.sum(x) for _, x in shortfalls(model.mixing, model.census(state)))
-    return or_nan(found & (missing == 0), state), or_nan(found, state)
+def _endemic(model: Model, without: tuple[str, ...]) -> tuple[State, State]:
+    system = System(model)
+    state, found = endemic(system, without)
+    holds = system.mixing_holds(state) & ~jnp.any(out_of_range(system, state))
+    holds &= rates.are_valid(system.model)
+    return or_nan(found & holds, system.people(state)), or_nan(found, state)
 
 
-def endemic_equilibrium(model: Model) -> Equilibrium:
+def endemic_equilibrium(model: Model, *, without: Sequence[str] | None = None) -> Equilibrium:
     """The equilibrium at which the infection persists, or the infection-free one if it cannot.
 
-    If there are several, this is the one reached from a high force of infection.
+    If there are several, this is the one reached from a high prevalence. The compartments
+    `without` are held empty. With `population.births` it is that of the shares, scaled to the total
+    of `size`.
     """
     require_model(model)
-    state, unchecked = _endemic(model)
-    if is_concrete(state) and np.isnan(state).any():
+    empty = held_empty(model.disease, "without", without) if without else ()
+    people, unchecked = _endemic(model, empty)
+    if is_concrete(people) and np.isnan(people).any():
+        model.checked()
         if not np.isnan(unchecked).any():
-            require_met(model.mixing, model.census(unchecked), " at the endemic equilibrium")
-        raise SolveError(
-            "no endemic equilibrium was found. An infection persists only if susceptibles are "
-            "replaced, by recruitment or by waning; for a closed epidemic, use final_size."
-        )
-    return Equilibrium(model, state)
+            explain_state(model, unchecked, "at the endemic equilibrium")
+        raise SolveError(NO_EQUILIBRIUM)
+    return Equilibrium(model, people)
 
 
 def why_open(model: Model) -> str | None:
     """Why the model has no final size, if it has none."""
-    population, flows = model.population, model.disease.flows
-    infections = [flow for flow in flows if isinstance(flow, Infection)]
-    after = reachable([str(f.target) for f in infections], [(f.source, f.target) for f in flows])
+    population, disease = model.population, model.disease
+    roles = dict(zip(disease.flows, disease.infection_roles.of_flows, strict=True))
+    infections = [f for i, f in enumerate(disease.flows) if INCIDENCE in disease.counted_as(i)]
+    links = [(x.source, x.target) for x in (*disease.flows, *pulses_of(model))]
+    after = reachable([str(flow.target) for flow in infections], links)
     if any(flow.source in after for flow in infections):
         return "people can be infected again"
-    if len(population.moves) or any(flow.source is None for flow in flows):
+    arrive = any(
+        f.source is None and role not in (Role.SHEDDING, Role.TALLY) for f, role in roles.items()
+    )
+    if len(population.moves) or arrive or any(flow.into for flow in disease.flows):
         return "people arrive or move between groups"
-    for name in ("mortality", "recruitment"):
+    changing = {".".join(steps) for steps in model.varying()}
+    for name in ("mortality", "recruitment", "births"):
         value = getattr(population, name)
         if value is not None and is_concrete(value) and np.any(np.asarray(value)):
             return f"population.{name} is not 0"
+        if f"population.{name}" in changing:
+            return f"population.{name} changes over time"
     return "it starts endemic" if model.starts_endemic else None
 
 
 def final_size(model: Model) -> Array:
     """The share of each group ever infected in a closed epidemic, its first cases included.
 
-    The model runs from time 0, with its changes and responses, until the infection is gone. With
-    no first cases, this is the limit for a vanishing number of them.
+    The model runs from its start, with its changes and responses, until the infection is gone.
+    People whom a pulse infects count. With no cases at all, this is the limit for a vanishing
+    number of them, which take off only after every change.
     """
     require_model(model)
     if reason := why_open(model):
@@ -99,36 +124,50 @@ def final_size(model: Model) -> Array:
     share = _final_size(model)
     if is_concrete(share) and np.isnan(share).any():
         raise SolveError("the epidemic did not end: the infected must recover or be removed.")
+    warn_about_start(model, model.origin)
     return share
+
+
+class _Horizon(NamedTuple):
+    length: Array  # of the run after the last change
+    ended: Array
+    tries: Array
 
 
 @eqx.filter_jit
 def _final_size(model: Model) -> Array:
-    disease, state = model.disease, model.given_state()
+    model, disease = model.refreshed(), model.disease
+    state, start = model.given_state(), jnp.asarray(model.origin)
     infected = np.isin(disease.compartments, disease.infected)[:, None]
-    living, first = state.sum(axis=0), jnp.sum(infected * state, axis=0)
-    seed = jnp.where(jnp.sum(first) > 0, 0, 1e-13 * living)
-    people = dict(zip(disease.compartments, state, strict=True))
-    people[disease.infected[0]] += seed
-    model = with_fields(model, initial=Record(people))
+    people = ~np.isin(disease.compartments, disease.infection_roles.reservoirs)[:, None]
+    living, first = jnp.sum(people * state, axis=0), jnp.sum(people * infected * state, axis=0)
+    breaks = [jnp.max(c.breakpoints(), initial=-jnp.inf) for c in frozen(model).changes.values()]
+    last_change = jnp.max(jnp.array([start, *breaks]))
+    seeded = jnp.sum(infected * state) > 0
+    for pulse in (p for p in pulses_of(model) if p.target in disease.infected):
+        seeded |= jnp.any(pulse.share > 0) & (pulse.time >= start - TIE)
+    share = jnp.where(seeded, 0, _VANISHING_SHARE)
+    case = disease.new_infections[0]
+    seed = Pulse(case.source or disease.compartments[0], str(case.target), last_change, share)
+    model = with_fields(model, changes=Record({**dict(model.changes.items()), "<seed>": seed}))
 
-    def run(model: Model, until: Array) -> tuple[Array, Array, Array]:
-        times = jnp.stack([0 * until, until])
-        states, counts, _ = solve(model, times, (INCIDENCE,), Accuracy(rtol=1e-9, max_steps=16384))
-        return counts[0, 0], jnp.sum(infected * states[-1]), jnp.sum(infected * states[0])
+    def run(model: Model, length: Array) -> tuple[Array, Array]:
+        """Everyone infected after the start, and whether the infection is gone."""
+        times, accuracy = (
+            jnp.stack([start, last_change + length]),
+            Accuracy(rtol=1e-9, max_steps=16384),
+        )
+        states, counts, _ = solve(model, times, (INCIDENCE, PULSED), accuracy)
+        cases = jnp.sum(infected * state) + jnp.sum(counts[0, 1])
+        return counts[0].sum(axis=0), ~(jnp.sum(infected * states[-1]) > 1e-9 * cases)
 
-    def unfinished(carry: Any) -> Array:
-        return ~carry[1] & (carry[2] < 12)
+    def extend(horizon: _Horizon) -> _Horizon:
+        length = 3 * horizon.length
+        return _Horizon(length, run(frozen(model), length)[1], horizon.tries + 1)
 
-    def extend(carry: Any) -> Any:
-        until = 3 * carry[0]
-        _, left, start = run(frozen(model), until)
-        return until, ~(left > 1e-9 * start), carry[2] + 1
-
-    slowest = jnp.min(jnp.diag(linearize(frozen(model), frozen(state))[2]))
-    breaks = [jnp.max(c.breakpoints(), initial=0) for c in frozen(model).changes.values()]
-    horizon = jnp.max(jnp.array([30 / slowest, *breaks]))
-    until, ended, _ = jax.lax.while_loop(unfinished, extend, (horizon, jnp.asarray(False), 0))
-    recruits = model.population.recruitment
-    closed = jnp.all(model.population.mortality == 0) & (recruits is None or jnp.all(recruits == 0))
-    return or_nan(ended & closed, ratio(first + run(model, until)[0], living))
+    # The slowest of the rates that are known ahead sets the first guess.
+    guess = _Horizon(30 / System(frozen(model)).slowest_rate(), jnp.asarray(False), jnp.asarray(0))
+    length, ended, _ = jax.lax.while_loop(lambda h: ~h.ended & (h.tries < 12), extend, guess)
+    gains = (getattr(model.population, name) for name in ("mortality", "recruitment", "births"))
+    closed = jnp.all(jnp.array([jnp.all(rate == 0) for rate in gains if rate is not None]))
+    return or_nan(ended & closed, ratio(first + run(model, length)[0], living))

@@ -14,6 +14,7 @@ from ..mixing.base import Census, apply
 from ..mixing.combined import CombinedMixing, ContactMatrixMixing, reciprocity_gap
 from ..model.model import Model, require_model
 from ..simulation.simulate import simulate
+from ..system.system import System
 from .labelled import GroupArray
 from .thresholds import growth_rate, infection_free_state, r0
 
@@ -53,6 +54,7 @@ def mixing_summary(model: Model) -> MixingSummary:
 
 @eqx.filter_jit
 def _summary(model: Model, state: Array) -> MixingSummary:
+    model = System(model).model
     census, labels = model.census(state), model.labels
     matrix = model.mixing.pair_rate(census)
     each = matrix * census.living[None, :]
@@ -71,6 +73,8 @@ def _summary(model: Model, state: Array) -> MixingSummary:
 
 @eqx.filter_jit
 def _probe(model: Model, states: Any) -> dict[str, Array]:
+    model = System(model).model
+
     def at(state: Array) -> dict[str, Array]:
         def total(model: Model, state: Array) -> Array:
             return jnp.sum(model.mixing.pair_rate(model.census(state)))
@@ -93,7 +97,7 @@ def check_mixing(model: Model, times: Any = None) -> None:
     with it; partners must equal contacts if the rule sets `keeps_contacts`; and R0 must exceed 1
     exactly when the growth rate is positive.
     """
-    run = simulate(model, np.linspace(0, 50, 11) if times is None else times)
+    run = simulate(model, model.origin + np.linspace(0, 50, 11) if times is None else times)
     states = np.concatenate([run.states, np.asarray(infection_free_state(model).state)[None]])
     found, rule = jax.device_get(_probe(model, states)), model.mixing
     matrix, living = found["matrix"], states.sum(axis=1)

@@ -45,7 +45,9 @@ def projector(matrix: Array) -> Array:
 def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     (matrix,), (change,) = primals, tangents
     p = projector(matrix)
-    rest = jnp.linalg.inv(spectral_radius(matrix) * jnp.eye(len(p)) - matrix + p) - p
+    # Where k eigenvalues tie, p is a k-th of the projector onto them all.
+    whole = p / jnp.sum(p * p.T)
+    rest = jnp.linalg.inv(spectral_radius(matrix) * jnp.eye(len(p)) - matrix + whole) - whole
     return p, rest @ change @ p + p @ change @ rest
 
 

@@ -10,10 +10,12 @@ import numpy as np
 import pandas as pd
 
 from ..core import plotting
-from ..core.errors import DiffmixError, one_of
+from ..core.errors import DiffmixError
 from ..core.parameters import walk
+from ..model.checks import require_used, warn_of_stale_functions
 from ..model.model import Model, require_model
 from ..simulation.simulate import as_times, simulate
+from ..system.counters import output_named
 
 _MAX_ENTRIES = 50_000_000
 
@@ -62,17 +64,21 @@ def sensitivity(
     """How an outcome moves with each parameter, or with those in `paths`.
 
     Without `times`, `outcome` is a function of the model, such as `r0`. With `times` it is a
-    function of the run, or the name of a compartment or of "incidence", and may vary over time
-    and group. The elasticity is the percent change in the outcome for 1% more of the parameter.
+    function of the run, or the name of a compartment, a flow or an output, and may vary over
+    time and group. The elasticity is the percent change in the outcome for 1% more of the parameter.
     """
     require_model(model)
     if isinstance(outcome, str) and times is not None:
-        one_of("outcome", outcome, (*model.disease.compartments, "incidence"))
+        output_named(model, outcome)
     elif not callable(outcome):
         raise DiffmixError("outcome must be a function such as r0; a name needs times as well.")
-    paths = [".".join(steps) for steps, _, _ in walk(model)] if paths is None else paths
-    paths = [paths] if isinstance(paths, str) else list(paths)
-    model = model.spelling_out(paths)
+    if paths is None:
+        paths = [".".join(steps) for steps, _, _ in walk(model)]
+    else:
+        paths = [paths] if isinstance(paths, str) else list(paths)
+        model = model.spelling_out(paths)
+        require_used(model, paths)
+        warn_of_stale_functions(model, paths)
     targets = [model.target(path) for path in paths]
     grid = None if times is None else as_times(times, model)
 
@@ -80,9 +86,11 @@ def sensitivity(
         changed = model
         for target, step in zip(targets, steps, strict=True):
             changed = target.set(changed, target.get(changed) + step)
+        changed = changed.refreshed()  # A step in a formula's own number adds to the formula.
         subject: Any = changed if grid is None else simulate(changed, grid)
         if isinstance(outcome, str):
-            return subject.incidence if outcome == "incidence" else subject[outcome]
+            declared = any(outcome == output.name for output in model.outputs)
+            return subject.output(outcome) if declared else subject.by_group(outcome)
         return jnp.asarray(outcome(subject))
 
     values = [np.asarray(target.get(model)) for target in targets]

@@ -49,9 +49,29 @@ def demo(out: Out = Path("diffmix-demo"), seed: Seed = 0, overwrite: Overwrite =
 
 
 @app.command()
-def new(name: Path, overwrite: Overwrite = False) -> None:
+def new(
+    name: Annotated[Path | None, typer.Argument(help="The file to write.")] = None,
+    example: Annotated[
+        str | None, _option("--from", help="Copy this model of the gallery.", metavar="EXAMPLE")
+    ] = None,
+    listed: Annotated[bool, _option("--list", help="Show the gallery.")] = False,
+    overwrite: Overwrite = False,
+) -> None:
     """Write a commented model file to start from."""
     _run("tables", "new", locals())
+
+
+@app.command()
+def describe(
+    model: ModelFile,
+    out: Annotated[
+        Path | None, _option(help="Also write the diagram, Markdown and LaTeX.", metavar="DIR")
+    ] = None,
+    values: Set = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Print a model's equations and parameters."""
+    _run("models", "describe", locals())
 
 
 @app.command()

@@ -1,4 +1,4 @@
-"""The commands `simulate` and `analyze`."""
+"""The commands `simulate`, `analyze` and `describe`."""
 
 import sys
 from pathlib import Path
@@ -12,9 +12,9 @@ import diffmix as dm
 
 from ..analysis.long_run import why_open
 from ..core.errors import DiffmixError, finite, located, whole
-from ..core.output import as_csv
+from ..core.output import as_csv, refuse_existing, write_text, writing
 from ..tables.reader import as_text
-from .console import assignments, print_json
+from .console import assignments, print_json, say
 
 _MOST_GROUPS_SHOWN = 200
 
@@ -37,6 +37,7 @@ def simulate(
     with located(model):
         run = dm.simulate(study.model, times, solver=solver, max_steps=max_steps)
     columns = [*study.model.disease.compartments, "incidence", "partners"]
+    columns += [output.name for output in study.model.outputs]
     table = run.to_xarray()[columns].to_dataframe().reset_index()
     if study.calendar.dated:
         table.insert(
@@ -45,23 +46,56 @@ def simulate(
     sys.stdout.write(as_csv(table))
 
 
+def describe(model: Path, out: Path | None, values: list[str] | None, overwrite: bool) -> None:
+    from ..reports import description
+    from ..reports.diagram import flow_diagram
+
+    study = dm.load_study(model, assignments(values))
+    print(
+        description.as_markdown(description.blocks(study.model, study.priors, study.calendar, None))
+    )
+    if out is None:
+        say("Pass --out DIR for the flow diagram, and for LaTeX.")
+        return
+    for name in ("description.md", "description.tex", "diagram.png", "diagram.pdf"):
+        refuse_existing(out / name, overwrite)
+    parts = description.blocks(study.model, study.priors, study.calendar, "diagram")
+    write_text(out / "description.md", description.as_markdown(parts), overwrite)
+    write_text(out / "description.tex", description.as_latex(parts), overwrite)
+    figure = flow_diagram(study.model.disease)
+    for name in ("diagram.png", "diagram.pdf"):
+        with writing(out / name, overwrite) as scratch:
+            figure.savefig(scratch, dpi=150)
+    say(f"Wrote {out / 'description.md'}")
+
+
 def _long_run(model: dm.Model) -> dict[str, Any]:
     try:
         if why_open(model) is None:
             return {"final_size": dm.final_size(model)}
         rest = dm.endemic_equilibrium(model)
         people = dict(zip(model.disease.compartments, np.asarray(rest.state), strict=True))
-        return {"endemic_equilibrium": people, "endemic_stable": bool(rest.stable)}
+        found = {"endemic_equilibrium": people, "endemic_stable": bool(rest.stable)}
+        if model.population.births is not None:
+            found["endemic_population_growth"] = rest.population_growth
+        return found
     except DiffmixError as error:
         return {"long_run": f"Not known: {error}"}
 
 
 def _analysis(model: dm.Model) -> dict[str, Any]:
+    disease = model.disease
     found: dict[str, Any] = {
         "r0": dm.r0(model),
         "growth_rate": dm.growth_rate(model),
         "groups": model.groups,
+        "infected": disease.infected,
+        "new_infections": [
+            f"{f.name}: {f.source or 'outside'} → {f.target}" for f in disease.new_infections
+        ],
     }
+    if model.population.births is not None:
+        found["population_growth"] = dm.infection_free_state(model).population_growth
     if len(model.groups) > _MOST_GROUPS_SHOWN:
         return found
     mixing, free = dm.mixing_summary(model), np.asarray(dm.infection_free_state(model).state)
@@ -92,7 +126,9 @@ def _analysis(model: dm.Model) -> dict[str, Any]:
 def analyze(model: Path, json: bool, values: list[str] | None) -> None:
     study = dm.load_study(model, assignments(values))
     with located(model):
-        found = jax.device_get(_analysis(study.model))
+        found = jax.tree.map(
+            lambda x: np.asarray(x) if isinstance(x, jax.Array) else x, _analysis(study.model)
+        )
     if json:
         return print_json(found)
     groups, unit = list(study.model.groups), study.calendar.unit or "unit time"
@@ -101,6 +137,14 @@ def analyze(model: Path, json: bool, values: list[str] | None) -> None:
         print(f"\n{title}\n{table.to_string(float_format='{:.5g}'.format)}")
 
     print(f"R0 {found['r0']:.6g}\ngrowth rate {found['growth_rate']:.6g} per {unit}")
+    print(f"infected compartments: {', '.join(found['infected'])}")
+    print(f"new infections: {'; '.join(found['new_infections'])}")
+    if "population_growth" in found:
+        print(
+            f"The population grows by {found['population_growth']:.6g} per {unit} with no infection. "
+            "R0 and the growth rate are those of the infected share, and equilibria are those of "
+            "the shares, scaled to the total of population.size."
+        )
     if "partners" not in found:
         return None
     by_group = {"partners": found["partners"], "share of R0": found["r0_contributions"].sum(axis=1)}

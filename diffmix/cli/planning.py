@@ -26,18 +26,12 @@ def optimize(
     subject = study.model if posterior is None else dm.load_posterior(posterior)
     say("Optimizing ...")
     with located(model):
-        _require_zero_start(study.calendar if posterior is None else dm.Calendar())
         policy = dm.optimize(subject, **study.control)
     write_text(out / "policy.csv", as_csv(policy.table()), overwrite)
     dm.report(policy, out / "report.html", unit=study.calendar.unit, overwrite=overwrite)
     print_json(policy.to_dict()) if json else print(policy)
     if not policy.feasible:
         sys.exit(3)
-
-
-def _require_zero_start(calendar: dm.Calendar) -> None:
-    if calendar.origin:
-        raise DiffmixError("this command runs the model from time 0. Make time.start a date, or 0.")
 
 
 def sweep(
@@ -59,8 +53,6 @@ def sweep(
             subject = options["design"].model.replace(assignments(values))
         if "design" not in options:
             raise DiffmixError("sweep has no design. Add [sweep.grid], or pass --posterior.")
-        if "until" in options:
-            _require_zero_start(study.calendar)
         results = dm.sweep(
             subject, out=store, scheduler=scheduler, device=device, overwrite=overwrite, **options
         )

@@ -5,6 +5,7 @@ import sys
 from importlib import resources
 from pathlib import Path
 
+from .. import gallery
 from ..core.errors import DiffmixError, listing, one_of
 from ..core.output import as_csv, write_text
 from .console import assignments, say
@@ -14,9 +15,17 @@ def packaged(name: str) -> str:
     return resources.files(__package__).joinpath(name).read_text(encoding="utf-8")
 
 
-def new(name: Path, overwrite: bool) -> None:
+def new(name: Path | None, example: str | None, listed: bool, overwrite: bool) -> None:
+    if listed:
+        for title, source in gallery.texts().items():
+            print(f"{title:16}{source.splitlines()[0].removeprefix('# ')}")
+        return
+    if name is None:
+        raise DiffmixError("new takes a name for the file, or --list.")
     path = name if name.suffix == ".toml" else Path(f"{name}.toml")
-    write_text(path, packaged("starter.toml"), overwrite)
+    write_text(
+        path, packaged("starter.toml") if example is None else gallery.text_of(example), overwrite
+    )
     print(path)
 
 

@@ -26,7 +26,7 @@ def _evenly(problem: ControlProblem, efforts: list[np.ndarray], spent: Any) -> l
 
         def surplus(level: float, i: int = i) -> float:
             even[i] = np.full_like(even[i], level)
-            return float(exactly(problem, even)[0].spending[:, i].sum(axis=1).mean() - spent[i])
+            return float(exactly(problem, even)[0].spending[:, i].mean() - spent[i])
 
         low, high = np.asarray(handle.bounds)
         if surplus(low) < 0 and surplus(high) > 0:
@@ -50,7 +50,7 @@ def judged(
     efforts = efforts_of(tuned, np.asarray(found.x))
     _, on_tuned, limited = exactly(tuned, efforts)
     outcome, objective, judged_limits = exactly(judge, efforts)
-    spent = outcome.spending.sum(axis=2).mean(axis=0)
+    spent = outcome.spending.mean(axis=0)
     others = {"even": _evenly(judge, efforts, spent), "nothing": [0 * effort for effort in efforts]}
     compared = {name: exactly(judge, other) for name, other in others.items()}
     names = [" ".join(filter(None, (limit.lever, title(limit.what)))) for limit in ceilings]

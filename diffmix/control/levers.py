@@ -8,12 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..core.arrays import AnyArray
 from ..core.binding import bind_value
 from ..core.errors import DiffmixError, finite, not_negative, one_of, suggestion
-from ..core.parameters import Record, as_parameter, rate, with_fields
+from ..core.parameters import PAIR, Record, as_parameter, rate, with_fields
 from ..model.changes import Schedule
-from ..model.disease import Flow, Infection
+from ..model.flows import Flow, Infection
 from ..model.model import Model
+from ..model.outputs import LIVING
 
 
 @dataclass(frozen=True)
@@ -24,8 +26,9 @@ class Lever:
     `flow` is one of the disease's, by name, or a pair of compartments; u is then an extra rate.
 
     Spending is the integral of cost * u, summed over groups if `by_group`. With `counts="people"`
-    it is cost times the people who take the flow, or for a parameter cost * u * size. `budget`
-    limits it over the whole period, and `cap` per unit time.
+    it is cost times the people who take the flow, or for a parameter cost * u * the people in
+    the groups that it acts on. `budget` limits it over the whole period, and `cap` per unit time,
+    at every moment.
     """
 
     parameter: str | None = None
@@ -64,25 +67,29 @@ class Handle(eqx.Module):
     flow: Flow | None = eqx.field(static=True)
     shape: tuple[int, int] = eqx.field(static=True)  # (interval or 1, group or 1)
     by_group: bool = eqx.field(static=True)
-    counted: bool = eqx.field(static=True)  # whether spending follows the people who flow
+    counted: bool = eqx.field(static=True)  # whether spending follows the people of the run
     bounds: Array
     price: Array  # by group if counted, else per column and unit of u and of time
 
     def effort(self, x: Array, intervals: int) -> Array:
         """(interval, column) effort from this lever's decisions, which run from 0 to 1."""
-        u = self.bounds[0] + (self.bounds[1] - self.bounds[0]) * x.reshape(self.shape)
-        return jnp.broadcast_to(u, (intervals, self.shape[1]))
+        low, high = self.bounds
+        return jnp.broadcast_to(
+            low + (high - low) * x.reshape(self.shape), (intervals, self.shape[1])
+        )
 
-    def applied(self, model: Model, effort: Any, edges: Any) -> Model:
+    @property
+    def reach(self) -> str:
+        """The people whom a unit of effort costs its price for, as a formula."""
+        if self.flow is None:
+            return LIVING
+        return self.flow.source or "1"
+
+    def applied(self, model: Model, effort: AnyArray, edges: AnyArray) -> Model:
         """The model under this lever, which is released at the last edge."""
         if self.flow is not None:
-            rates = Record(
-                {**dict(model.disease.flow_parameters.items()), self.flow.rate: as_parameter(0)}
-            )
-            flows = (*model.disease.flows, self.flow)
-            model = with_fields(
-                model, disease=with_fields(model.disease, flows=flows, flow_parameters=rates)
-            )
+            disease = model.disease.with_flow(self.flow, **{self.flow.rate: as_parameter(0)})
+            model = with_fields(model, disease=disease)
         u = jnp.pad(effort, ((0, 1), (0, 0)))
         u = u if self.by_group else u[:, 0]
         levels = {
@@ -91,9 +98,52 @@ class Handle(eqx.Module):
             "add": {"additions": u},
         }
         schedule = Schedule(self.path, edges, **levels[self.effect])
-        return with_fields(
-            model, changes=Record({**dict(model.changes.items()), self.name: schedule})
-        )
+        changes = Record({**dict(model.changes.items()), self.name: schedule})
+        return with_fields(model, changes=changes)
+
+
+def _extra_flow(name: str, given: Any, model: Model) -> Flow:
+    """The flow that a lever drives: beside one of the disease's, or between two compartments."""
+    label = f"lever_{name}" if name.isidentifier() else f"lever_{name.encode().hex()}"
+    if isinstance(given, str):
+        plain = [f for f in model.disease.flows if not isinstance(f, Infection) and not f.is_tally]
+        ways = {(f.source, f.target, f.into) for f in plain if f.name == given}
+        if not ways:
+            raise DiffmixError(
+                f'no flow "{given}". {suggestion(given, (str(f.name) for f in plain))}'
+            )
+        if len(ways) > 1:
+            raise DiffmixError(
+                f'{len(ways)} flows are named "{given}". Give the two compartments of one.'
+            )
+        ((source, target, into),) = ways
+        return Flow(source, target, label, into=into)
+    if not isinstance(given, list | tuple) or len(given) != 2 or given[0] == given[1]:
+        raise DiffmixError('flow is a name, or two compartments such as ["S", "R"].')
+    for end in (end for end in given if end is not None):
+        model.disease.index_of(end)
+    return Flow(given[0], given[1], label)
+
+
+def _reached(model: Model, path: str) -> np.ndarray:
+    """Which groups a lever on a parameter acts on: for a pair, those of the rows."""
+    target, n = model.target(path), len(model.groups)
+    reached = np.ones(n, bool)
+    if target.chosen is not None and target.axes[0] in PAIR:
+        reached = np.isin(np.arange(n), target.chosen[0])
+    if target.steps[:2] == ("population", "moves"):
+        reached &= model.population.moves[target.steps[2]].route(model.labels) != np.arange(n)
+    return reached
+
+
+def _keeps_its_size(model: Model) -> bool:
+    """Whether every group holds `size` people throughout."""
+    population, disease = model.population, model.disease
+    if len(population.moves) or population.recruitment is not None or population.births is not None:
+        return False
+    if ("population", "size") in model.varying() or disease.compartments[0] in model.initial:
+        return False
+    return all(f.is_tally or (f.source and f.target and not f.into) for f in disease.flows)
 
 
 def attach(name: str, lever: Any, model: Model, intervals: int) -> Handle:
@@ -101,41 +151,25 @@ def attach(name: str, lever: Any, model: Model, intervals: int) -> Handle:
         raise DiffmixError(f"it must be a Lever, not {type(lever).__name__}.")
     if name in model.changes or name in (f.name for f in model.disease.flows if lever.flow is None):
         raise DiffmixError("the model has a change or a flow of that name. Choose another.")
-    n, flow = len(model.groups), None
-    if lever.flow is not None:
-        named = {
-            f.name: (f.source, f.target)
-            for f in model.disease.flows
-            if not isinstance(f, Infection)
-        }
-        if isinstance(lever.flow, str) and lever.flow not in named:
-            raise DiffmixError(f'no flow "{lever.flow}". {suggestion(lever.flow, map(str, named))}')
-        ends = named[lever.flow] if isinstance(lever.flow, str) else lever.flow
-        if not isinstance(ends, list | tuple) or len(ends) != 2 or ends[0] == ends[1]:
-            raise DiffmixError('flow is a name, or two compartments such as ["S", "R"].')
-        for end in (end for end in ends if end is not None):
-            model.disease.index_of(end)
-        label = f"lever_{name}" if name.isidentifier() else f"lever_{name.encode().hex()}"
-        flow = Flow(ends[0], ends[1], label)
+    n = len(model.groups)
+    flow = None if lever.flow is None else _extra_flow(name, lever.flow, model)
+    reached = np.ones(n, bool) if flow else _reached(model, str(lever.parameter))
     cost = np.asarray(bind_value(lever.cost, rate(), model.labels, model.traits_and_size(), "cost"))
-    counted = flow is not None and lever.counts == "people"
+    counted = lever.counts == "people" and (flow is not None or not _keeps_its_size(model))
     if lever.counts == "people" and not counted:
         cost = cost * np.broadcast_to(model.population.size, n)
-    price = (
-        np.broadcast_to(cost, n)
-        if lever.by_group or counted
-        else cost.sum(keepdims=True).reshape(1)
-    )
-    path, effect = (f"disease.{flow.rate}", "add") if flow else (str(lever.parameter), lever.effect)
-    shape = (1 if lever.constant else intervals, n if lever.by_group else 1)
+    if lever.by_group or counted:
+        price = cost * reached
+    else:
+        price = np.atleast_1d(np.sum(cost * reached) if cost.ndim else cost)
     return Handle(
-        name,
-        path,
-        effect,
-        flow,
-        shape,
-        lever.by_group,
-        counted,
-        as_parameter(lever.bounds),
-        as_parameter(price),
+        name=name,
+        path=f"disease.{flow.rate}" if flow else str(lever.parameter),
+        effect="add" if flow else lever.effect,
+        flow=flow,
+        shape=(1 if lever.constant else intervals, n if lever.by_group else 1),
+        by_group=lever.by_group,
+        counted=counted,
+        bounds=as_parameter(lever.bounds),
+        price=as_parameter(price),
     )

@@ -22,11 +22,13 @@ from ..core.errors import (
 from ..core.parameters import Record, with_fields
 from ..core.settings import use_compilation_cache
 from ..model.model import Model, require_model
+from ..simulation.simulate import people_at_start, warn_about_start
+from ..system.system import fastest_rate
 from .budgets import SHARED, allowed
 from .judging import judged
 from .levers import Lever, attach
 from .policy import Policy
-from .problem import AT_REST, OUTCOMES, ControlProblem, Limit
+from .problem import AT_REST, OUTCOMES, ControlProblem, Limit, Prices
 from .rounds import coarsest, search
 
 
@@ -68,6 +70,8 @@ def optimize(
     resting = any(what in AT_REST for what in asked)
     if until is None and not (resting and all(what in (*AT_REST, "cost") for what in asked)):
         raise DiffmixError("until is missing: the time at which the policy ends.")
+    if not resting:
+        warn_about_start(base, origin, people_at_start(base) if base.starts_endemic else None)
     start = origin if start is None else finite("start", start, origin - 1e-12)
     end = start + 1 if until is None else finite("until", until, start)
     intervals = 1 if resting else whole("intervals", intervals, 1, 5000)
@@ -86,10 +90,12 @@ def optimize(
     counted = (
         {"", *(h.name for h in handles if h.counted)} if any(h.counted for h in handles) else set()
     )
+    # Limits on spending that does not follow the run are linear, and `allowed` holds them.
     ceilings = {k: v for k, v in ceilings.items() if k.lever is None or k.lever in counted}
     space = allowed(handles, levers, end - start, None if counted else budget)
-    prices = np.array(
-        [not_negative("infection_cost", infection_cost), not_negative("discount", discount)]
+    prices = Prices(
+        np.asarray(not_negative("infection_cost", infection_cost)),
+        np.asarray(not_negative("discount", discount)),
     )
 
     def posed(models: Model, points: int) -> ControlProblem:
@@ -103,18 +109,21 @@ def optimize(
             models, tuple(handles), cuts, times, rates, lead.size, minimize, tuple(ceilings), tail
         )
 
-    # A peak is seen only at output times, so it gets more of them.
-    points = 400 if "peak_prevalence" in asked else 50
-    problem, substeps = coarsest(lambda scale: posed(tuning, scale * points), space)
+    # A peak, and the pace of spending, are seen only at output times, so they get more of those.
+    watched = "peak_prevalence" in asked or any(limit.what == "cap" for limit in ceilings)
+    points, fastest = 400 if watched else 50, float(fastest_rate(base))
+    problem, integrator = coarsest(lambda scale: posed(tuning, scale * points), space, fastest)
     fine = problem
-    if "peak_prevalence" in asked:
+    if watched:
         fine = posed(tuning, 4 * (problem.times.size - problem.lead - 1))
     plan = (
         whole("starts", starts, 1, 1000),
         whole("iterations", iterations, 10),
         as_seed(seed),
     )
-    found, scale = search(problem, fine, space, substeps, np.array(list(ceilings.values())), *plan)
+    found, scale = search(
+        problem, fine, space, integrator, np.array(list(ceilings.values())), *plan
+    )
     policy = judged(
         fine, with_fields(fine, models=judging), found, scale, ceilings, levers, budget, base
     )
@@ -133,9 +142,9 @@ def _draws(model: Any, draws: int) -> tuple[Model, Model, Model, float]:
 
     if not hasattr(model, "models"):
         require_model(model)
-        return take(model, None), take(model, None), model, 0.0
+        return take(model, None), take(model, None), model, model.origin
     models = model.models(5 * whole("draws", draws, 2, 2000))
-    tuned = np.arange(len(models.disease.transmission)) % 5 == 0
+    tuned = np.arange(len(models.population.size)) % 5 == 0
     return take(models, tuned), take(models, ~tuned), model.mean_model(), model.calendar.origin
 
 

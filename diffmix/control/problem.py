@@ -12,29 +12,44 @@ from jax import Array
 from ..analysis.long_run import endemic_equilibrium
 from ..analysis.outcomes import overall_prevalence
 from ..analysis.thresholds import r0
-from ..model.dynamics import flow_names
+from ..core.parameters import Record, with_fields
+from ..model.disease import INCIDENCE
 from ..model.model import Model
+from ..simulation.equations import Discount
 from ..simulation.grid import EvenSteps
 from ..simulation.run import Run
-from ..simulation.simulate import Accuracy, solve
+from ..simulation.solving import Accuracy, solve
+from ..system.counters import Counter, Discounted, all_counters
 from .levers import Handle
 
 AT_REST = ("r0", "endemic_prevalence")
 OUTCOMES = ("infections", "peak_prevalence", "cost", *AT_REST)
+Integrator = Accuracy | EvenSteps
 
 
 class Limit(NamedTuple):
     """What a constraint holds down: an outcome, or with `lever` set, "budget" or "cap"."""
 
     what: Any
-    lever: str | None = None
+    lever: str | None = None  # "" for all levers together
+
+
+class Prices(NamedTuple):
+    infection: Array
+    discount: Array
 
 
 class Outcome(NamedTuple):
     objective: Array  # over time for a peak, else of length 1
     limited: tuple[Array, ...]  # for each constraint, the values that must stay under it
-    spending: Array  # (lever, interval)
+    spending: Array  # by lever
     prevalence: Array
+
+
+class Spending(NamedTuple):
+    total: Array
+    discounted: Array
+    pace: Array  # per unit time, at both ends of each step between the run's times
 
 
 class ControlProblem(eqx.Module):
@@ -42,7 +57,7 @@ class ControlProblem(eqx.Module):
     handles: tuple[Handle, ...]
     edges: Array
     times: Array  # from the model's start, through every edge
-    prices: Array  # the cost of an infection, and the discount rate
+    prices: Prices
     lead: int = eqx.field(static=True)  # the times before the policy starts
     minimize: Any = eqx.field(static=True)
     limits: tuple[Limit, ...] = eqx.field(static=True)
@@ -58,66 +73,78 @@ class ControlProblem(eqx.Module):
             model = handle.applied(model, effort, self.edges)
         return model
 
-    def outcomes(
-        self, efforts: list[Array], accuracy: Accuracy | None, substeps: Any, room: int
-    ) -> Outcome:
+    def at_rest(self, model: Model, efforts: list[Array]) -> Model:
+        """The model as `r0` sees it, before any change, but with each lever's effort in force."""
+        model = self.under(with_fields(model.refreshed(), changes=Record()), efforts)
+        return model.in_phase(model.time, [jnp.asarray(1)] * len(self.handles))
+
+    def outcomes(self, efforts: list[Array], integrator: Integrator) -> Outcome:
         """One outcome for each draw."""
-
-        def one(model: Model) -> Outcome:
-            return self._outcome(self.under(model, efforts), efforts, accuracy, substeps, room)
-
         arrays, rest = eqx.partition(self.models, eqx.is_array)
-        return jax.lax.map(lambda draw: one(eqx.combine(draw, rest)), arrays)
-
-    def _outcome(
-        self,
-        model: Model,
-        efforts: list[Array],
-        accuracy: Accuracy | None,
-        substeps: Any,
-        room: int,
-    ) -> Outcome:
-        states, counts, status = solve(
-            model, self.times, flow_names(model), accuracy or EvenSteps(substeps, room)
+        return jax.lax.map(
+            lambda x: self._outcome(eqx.combine(x, rest), efforts, integrator), arrays
         )
-        run = Run(model, self.times[self.lead :], states[self.lead :], counts[self.lead :], status)
-        prevalence, intervals = overall_prevalence(model, run.states), self.edges.size - 1
-        length = self.edges[1] - self.edges[0]
 
-        def spent(handle: Handle, effort: Array) -> Array:
-            if not handle.counted:
-                return effort @ handle.price * length
-            return (
-                (run.flow(str(handle.flow and handle.flow.name)) @ handle.price)
-                .reshape(intervals, -1)
-                .sum(axis=1)
+    def _counters(self, model: Model) -> tuple[Counter, ...]:
+        reaches = [handle.reach for handle in self.handles if handle.counted]
+        found: list[Counter] = [*all_counters(model), *reaches]
+        if "cost" in (self.minimize, *(limit.what for limit in self.limits)):
+            found += map(Discounted, [INCIDENCE, *reaches])
+        return tuple(dict.fromkeys(found))
+
+    def _spending(
+        self, handle: Handle, effort: Array, run: Run, counts: dict[Counter, Array]
+    ) -> Spending:
+        steps = run.times.size - 1
+        effort = jnp.repeat(effort, steps // len(effort), axis=0)
+        if not handle.counted:
+            pace, length = effort @ handle.price, jnp.diff(run.times)
+            decay = jnp.maximum(self.prices.discount * length, 1e-30)
+            worth = jnp.exp(-self.prices.discount * (run.times[:-1] - run.times[0]))
+            return Spending(
+                pace @ length, pace @ (length * worth * -jnp.expm1(-decay) / decay), pace
             )
+        each, reached = effort * handle.price[None, :], run.amount(handle.reach)
+        discounted = counts.get(Discounted(handle.reach), 0)
+        pace = jnp.stack([jnp.sum(each * ends, axis=1) for ends in (reached[:-1], reached[1:])])
+        return Spending(jnp.sum(each * counts[handle.reach]), jnp.sum(each * discounted), pace)
 
-        spending = jnp.stack([spent(*pair) for pair in zip(self.handles, efforts, strict=True)])
-
-        def discounted(amounts: Array, times: Array) -> Array:
-            """Each amount is spread evenly over its interval."""
-            decay = jnp.maximum(self.prices[1] * jnp.diff(times), 1e-30)
-            at_start = jnp.exp(-self.prices[1] * (times[:-1] - times[0]))
-            return amounts @ (at_start * -jnp.expm1(-decay) / decay)
+    def _outcome(self, base: Model, efforts: list[Array], integrator: Integrator) -> Outcome:
+        model, discount = self.under(base, efforts), Discount(self.prices.discount, self.edges[0])
+        counters, lead = self._counters(model), self.lead
+        people, counted, status = solve(model, self.times, counters, integrator, discount)
+        counts = dict(zip(counters, counted[lead:].swapaxes(0, 1), strict=True))
+        own = counted[lead:, : len(all_counters(model))]
+        run = Run(model, self.times[lead:], people[lead:], own, status)
+        prevalence = overall_prevalence(model, run.states)
+        spending = {
+            handle.name: self._spending(handle, effort, run, counts)
+            for handle, effort in zip(self.handles, efforts, strict=True)
+        }
 
         def measure(what: Any, lever: str | None = None) -> Array:
             if lever is not None:
-                own = spending[np.array([lever in ("", handle.name) for handle in self.handles])]
-                return own.sum(axis=0) / length if what == "cap" else own.sum()
+                own = [spent for name, spent in spending.items() if lever in ("", name)]
+                return own[0].pace if what == "cap" else jnp.sum(jnp.stack([x.total for x in own]))
             if callable(what):
                 return jnp.asarray(what(run))
             if what == "r0":
-                return r0(model.at(self.edges[0]))
+                return r0(self.at_rest(base, efforts))
             if what == "endemic_prevalence":
-                return overall_prevalence(model, endemic_equilibrium(model.at(self.edges[0])).state)
+                return overall_prevalence(
+                    model, endemic_equilibrium(self.at_rest(base, efforts)).state
+                )
             if what == "cost":
-                illness = self.prices[0] * discounted(run.incidence.sum(axis=1), run.times)
-                return illness + discounted(spending.sum(axis=0), self.edges)
+                illness = self.prices.infection * jnp.sum(counts[Discounted(INCIDENCE)])
+                return sum((spent.discounted for spent in spending.values()), illness)
             return prevalence if what == "peak_prevalence" else run.incidence.sum()
 
-        limited = tuple(measure(*limit).reshape(-1) for limit in self.limits)
-        return Outcome(measure(self.minimize).reshape(-1), limited, spending, prevalence)
+        return Outcome(
+            measure(self.minimize).reshape(-1),
+            tuple(measure(*limit).reshape(-1) for limit in self.limits),
+            jnp.stack([spent.total for spent in spending.values()]),
+            prevalence,
+        )
 
     def at_risk(self, values: Array) -> Array:
         """Over the leading axis of draws: the mean, or the mean of the worst tail (CVaR)."""

@@ -1,5 +1,6 @@
 """The outer loop of a search: how fine its steps are, and how hard its constraints press."""
 
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -7,10 +8,10 @@ import jax
 import numpy as np
 
 from ..core.errors import SolveError
-from ..simulation.grid import MAX_SUBSTEPS
-from ..simulation.simulate import Accuracy
+from ..simulation.grid import MAX_SUBSTEPS, STIFF, EvenSteps
+from ..simulation.solving import Accuracy
 from .budgets import Allowed
-from .problem import ControlProblem, Outcome
+from .problem import ControlProblem, Integrator, Outcome
 from .search import Found, Round, descend
 
 _EXACT = Accuracy(rtol=1e-9)
@@ -18,15 +19,13 @@ _SLACK = 1e-6  # Constraints aim this far inside their ceilings.
 
 
 @eqx.filter_jit
-def evaluate(
-    problem: ControlProblem, efforts: Any, accuracy: Accuracy | None, substeps: Any
-) -> Any:
-    outcome = problem.outcomes(efforts, accuracy, substeps, MAX_SUBSTEPS)
+def evaluate(problem: ControlProblem, efforts: Any, integrator: Integrator) -> Any:
+    outcome = problem.outcomes(efforts, integrator)
     return outcome, *problem.summed_up(outcome)
 
 
 def exactly(problem: ControlProblem, efforts: Any) -> tuple[Outcome, float, list[np.ndarray]]:
-    outcome, objective, limited = jax.device_get(evaluate(problem, efforts, _EXACT, 1))
+    outcome, objective, limited = jax.device_get(evaluate(problem, efforts, _EXACT))
     if np.isnan(objective) or any(np.isnan(x).any() for x in limited):
         raise SolveError(
             "the outcome is undefined for some policy within the bounds: the model cannot be "
@@ -39,31 +38,31 @@ def efforts_of(problem: ControlProblem, x: np.ndarray) -> list[np.ndarray]:
     return jax.device_get(eqx.filter_jit(ControlProblem.efforts)(problem, x))
 
 
-def coarsest(posed: Any, space: Allowed) -> tuple[ControlProblem, int]:
-    """The fewest even steps that agree with diffrax at both ends of the bounds."""
+def coarsest(
+    posed: Callable[[int], ControlProblem], space: Allowed, fastest_rate: float
+) -> tuple[ControlProblem, Integrator]:
+    """The fewest even steps that agree with diffrax at both ends of the bounds; or diffrax itself."""
     for scale in (1, 8, 64):
         problem = posed(scale)
+        stiff = bool(fastest_rate * np.diff(problem.times).max() > STIFF)
         trials = [efforts_of(problem, np.full(space.price.size, level)) for level in (0.0, 1.0)]
         exact = [exactly(problem, efforts)[1:] for efforts in trials]
         wanted = np.array([np.hstack([objective, *limited]) for objective, limited in exact])
         for substeps in (1, 2, 4, MAX_SUBSTEPS):
-            found = [
-                evaluate(problem, efforts, None, np.asarray(substeps))[1:] for efforts in trials
-            ]
+            steps = EvenSteps(np.asarray(substeps), stiff=stiff)
+            found = [evaluate(problem, efforts, steps)[1:] for efforts in trials]
             got = np.array([np.hstack([objective, *limited]) for objective, limited in found])
             size = np.abs(wanted).max(axis=0)
             if np.all(np.abs(got - wanted) <= 1e-5 * size + 1e-8 * size.max()):
-                return problem, substeps
-    raise SolveError(
-        "the model is too stiff to optimize over this period. Shorten it, or slow the fastest rates."
-    )
+                return problem, EvenSteps(substeps, substeps, stiff)
+    return posed(1), Accuracy()
 
 
 def search(
     problem: ControlProblem,
     fine: ControlProblem,
     space: Allowed,
-    substeps: int,
+    integrator: Integrator,
     ceilings: np.ndarray,
     starts: int,
     iterations: int,
@@ -83,7 +82,7 @@ def search(
         sharpness = min(30 * 4.0**number, 1e4)
         fixed = (scale, aims[owner], penalty, sharpness, 60 * (number == 0), iterations)
         found = jax.device_get(
-            descend(problem, space, substeps, Round(*map(np.asarray, fixed)), x, multipliers)
+            descend(problem, space, integrator, Round(*map(np.asarray, fixed)), x, multipliers)
         )
         used += int(found.iterations.sum())
         x, multipliers = found.x, found.multipliers

@@ -15,7 +15,7 @@ from jax import Array
 
 from ..core.arrays import AnyArray
 from .budgets import Allowed
-from .problem import ControlProblem
+from .problem import ControlProblem, Integrator
 
 _MEMORY = 10
 _PATIENCE = 60
@@ -47,7 +47,7 @@ class Found(NamedTuple):
 def descend(
     problem: ControlProblem,
     allowed: Allowed,
-    substeps: int,
+    integrator: Integrator,
     fixed: Round,
     starts: Any,
     multipliers: Any,
@@ -55,7 +55,7 @@ def descend(
     adam = optax.adam(0.08)
 
     def merit(x: Array, multipliers: Array) -> tuple[Array, Any]:
-        outcome = problem.outcomes(problem.efforts(x), None, substeps, substeps)
+        outcome = problem.outcomes(problem.efforts(x), integrator)
         objective, limited = problem.summed_up(outcome, fixed.sharpness)
         values = jnp.concatenate([jnp.zeros(0), *limited])
         excess = (values - fixed.ceilings) / jnp.where(

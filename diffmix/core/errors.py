@@ -27,6 +27,11 @@ def listing(names: Iterable[object], most: int = 12) -> str:
     return ", ".join(shown[:most]) + more
 
 
+def counted(count: int, noun: str, plural: str | None = None) -> str:
+    """Such as "1 row" and "3 rows"."""
+    return f"{count:,} {noun if count == 1 else plural or noun + 's'}"
+
+
 def suggestion(name: object, known: Iterable[str]) -> str:
     """The end of a message about an unknown name: its nearest match, or the choices."""
     known = list(known)

@@ -1,4 +1,4 @@
-"""Arithmetic written as text, for rates, priors and functions of a trait.
+"""Arithmetic written as text, for rates, priors and formulas.
 
 The text is parsed into a tree of known operations. It is never run as Python.
 """
@@ -7,7 +7,7 @@ import ast
 import functools
 import re
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -20,7 +20,7 @@ _MAX_DEPTH = 40
 _PATH = re.compile(r"(?<![\w.])[^\W\d]\w*(?:\.\w+)+(?:\[[^\]]*\])?")
 _OPERATORS = {ast.Add: "add", ast.Sub: "subtract", ast.Mult: "multiply", ast.Div: "divide"}
 _OPERATORS |= {ast.Pow: "power"}
-_UNARY = ("exp", "log", "sqrt", "abs", "sin", "cos", "sum", "negative")
+_UNARY = ("exp", "log", "sqrt", "abs", "sin", "cos", "logistic", "sum", "negative")
 _BINARY = ("minimum", "maximum", *_OPERATORS.values())
 
 
@@ -89,19 +89,36 @@ def variables(expression: Expression) -> tuple[str, ...]:
         raise DiffmixError(f'no function "{name}". {suggestion(name, _UNARY + _BINARY[:2])}')
     wanted = count if name == "list" else 1 if name in _UNARY else 2
     if count != wanted or expression.keywords:
-        raise DiffmixError(f"{name} takes {wanted} unnamed argument(s).")
+        raise DiffmixError(
+            f"{name} takes {'one argument' if wanted == 1 else 'two arguments'}, unnamed."
+        )
     return tuple(dict.fromkeys(v for part in expression.arguments for v in variables(part)))
 
 
-def evaluate(expression: Expression, lookup: Callable[[str], Any], xp: Any = jnp) -> Any:
-    """The value of an expression that `variables` accepts, with `xp` as the array library."""
+def evaluate(
+    expression: Expression,
+    lookup: Callable[[str], Any],
+    xp: Any = jnp,
+    groups: int = 1,
+    functions: Mapping[str, Callable[..., Any]] | None = None,
+) -> Any:
+    """The value of an expression that `variables` accepts, with `xp` as the array library.
+
+    `sum` takes a single number to stand for each of so many `groups`. `functions` replace `xp`'s.
+    """
     if not isinstance(expression, Call):
         return lookup(expression) if isinstance(expression, str) else expression
-    values = [evaluate(part, lookup, xp) for part in expression.arguments]
+    name = expression.function
+    values = [evaluate(part, lookup, xp, groups, functions) for part in expression.arguments]
     try:
-        if expression.function == "list":
+        if name == "list":
             return xp.stack([xp.asarray(value) for value in values])
-        return getattr(xp, expression.function)(*values)
+        if name == "logistic":  # Neither exponential can overflow.
+            (x,) = values
+            return xp.exp(-xp.logaddexp(0, -x))
+        if name == "sum" and not jnp.ndim(values[0]):
+            return groups * values[0]
+        return (functions or {}).get(name, getattr(xp, name))(*values)
     except (TypeError, ValueError):
         shapes = " and ".join(str(jnp.shape(value)) for value in values)
         raise DiffmixError(f"arrays of shapes {shapes} cannot be combined.") from None

@@ -84,7 +84,21 @@ class Labels:
     def mask(self, selector: str) -> np.ndarray:
         return np.isin(np.arange(len(self)), self.select(selector))
 
+    def route_into(self, selector: str) -> np.ndarray:
+        """For each group, the one that is like it but for the levels that a selector names."""
+        position = list(np.unravel_index(np.arange(len(self)), self.shape))
+        strata = [name for name, _ in self.strata]
+        whole = fold(selector) in self._positions and len(strata) == 1
+        for term in [selector] if whole else selector.split(":"):
+            stratum, level = self._level_named(term)
+            position[strata.index(stratum)] = np.full(len(self), level)
+        return np.ravel_multi_index(position, self.shape)
+
     def _matching(self, term: str) -> np.ndarray:
+        stratum, level = self._level_named(term)
+        return self.level(stratum) == level
+
+    def _level_named(self, term: str) -> tuple[str, int]:
         found = [
             (stratum, i)
             for stratum, levels in self.strata
@@ -99,4 +113,4 @@ class Labels:
         if len(found) > 1:
             options = listing(f"{stratum}={term.strip()}" for stratum, _ in found)
             raise DiffmixError(f'"{term}" is a level of several strata. Write one of: {options}.')
-        return self.level(found[0][0]) == found[0][1]
+        return found[0]

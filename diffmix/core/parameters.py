@@ -65,6 +65,8 @@ def as_parameter(value: Any) -> Any:
         return Pending(value.to_dict() if value.ndim == 1 else value.to_dict("index"))
     try:
         dtype = jnp.result_type(float)
+        if isinstance(value, Mapping):
+            return Pending(value)
         if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves([value])):
             return jnp.asarray(value, dtype=dtype)
         array = np.asarray(value)
@@ -91,11 +93,20 @@ def pathless(**options: Any) -> Any:
     return eqx.field(metadata={"pathless": True}, **options)
 
 
-class Record(eqx.Module):
+class Part(eqx.Module):
+    """A module whose numbers may be given as formulas. `links.py` says how those stay linked."""
+
+    formula_links: tuple[Any, ...] = pathless(default=(), init=False, repr=False)
+
+
+class Record(Part):
     """Named values in a fixed order, read as `record.name` or `record["name"]`."""
 
     _names: tuple[str, ...] = eqx.field(static=True)
     _values: tuple[Any, ...]
+    # Names that its owner sets apart: rates that may be by pair; what an endemic start lacks.
+    marked: tuple[str, ...] = eqx.field(static=True)
+    formula_links: tuple[Any, ...] = pathless(default=(), repr=False)  # `__init__` may set it
 
     def __init__(self, entries: Any = None, convert: Callable[[Any], Any] = lambda x: x) -> None:
         entries = {} if entries is None else entries
@@ -106,6 +117,13 @@ class Record(eqx.Module):
                 raise DiffmixError(f"{name!r} cannot be part of a path. Leave out . / [ and ].")
         self._names = tuple(entries)
         self._values = tuple(convert(entries[name]) for name in entries)
+        self.marked = entries.marked if isinstance(entries, Record) else ()
+        if isinstance(entries, Record) and entries.formula_links:
+            self.formula_links = entries.formula_links
+
+    def with_entries(self, entries: Mapping[str, Any]) -> "Record":
+        """Other entries, with the same formulas."""
+        return with_fields(self, _names=tuple(entries), _values=tuple(entries.values()))
 
     def __getitem__(self, name: str) -> Any:
         if name not in self._names:
@@ -148,6 +166,9 @@ def is_number(node: Any) -> bool:
 
 def children(node: Any, domain: Domain | None = None) -> dict[str, tuple[Any, Domain | None]]:
     """The parts of a node by the names that paths use, each with its declared domain."""
+    if isinstance(node, Record) and node.marked and domain is not None:
+        by_pair = dataclasses.replace(domain, axes=PAIR, by_row=True)
+        return {k: (value, by_pair if k in node.marked else domain) for k, value in node.items()}
     if isinstance(node, Record | dict):
         return {str(name): (value, domain) for name, value in node.items()}
     if isinstance(node, tuple | list):
@@ -178,7 +199,7 @@ def with_fields(module: Any, **fields: Any) -> Any:
 
 def with_child(node: Any, name: str, value: Any) -> Any:
     if isinstance(node, Record):
-        return Record({**dict(node.items()), name: value})
+        return node.with_entries({**dict(node.items()), name: value})
     if isinstance(node, dict):
         return {key: value if str(key) == name else old for key, old in node.items()}
     if isinstance(node, tuple | list):

@@ -32,6 +32,12 @@ class Target:
         return ".".join(self.steps)
 
     @property
+    def spread_path(self) -> str:
+        """The path of every entry of the array, which turns a scalar into one for each group."""
+        by_pair = self.axes == PAIR or (self.domain.axes == PAIR and not self.domain.by_row)
+        return self.name + ("[*,*]" if by_pair else "[*]")
+
+    @property
     def positions(self) -> tuple[Sequence[int], ...]:
         return self.chosen or tuple(range(length) for length in self.extent)
 

@@ -42,8 +42,8 @@ def write_copy(
 ) -> Path:
     """Write tidy tables, and the model file pointing at them. `drawn` marks synthetic data."""
     copy: Any = tomlkit.parse(study.text)
-    for section in ("population", "mixing"):
-        if _has_file(copy[section]):
+    for section in ("population", "mixing", "changes"):
+        if _has_file(copy.get(section)):
             copy[section] = study.document[section]
     extras = {"set": study.document["set"], "fit": fit, "synthetic": drawn}
     copy.update({key: value for key, value in extras.items() if value})

@@ -5,14 +5,16 @@ import inspect
 import tomllib
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from importlib import resources
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
+from .. import gallery
 from ..control.levers import Lever
 from ..control.optimize import optimize
-from ..core.errors import DiffmixError, located, suggestion, text
+from ..core.errors import DiffmixError, finite, listing, located, suggestion, text
 from ..core.output import PathLike
 from ..core.records import require_format
 from ..fitting.density import Problem
@@ -22,14 +24,15 @@ from ..model.documents import as_table, construct, of_kind
 from ..model.model import Model
 from ..observations.base import Observation
 from ..observations.documents import known_kinds
-from ..simulation.simulate import Accuracy
+from ..priors.unknowns import opened_for
+from ..simulation.solving import Accuracy
 from ..sweeps.designs import LatinHypercube, Sobol
 from ..sweeps.outputs import read_outputs
 from ..tables.calendar import Calendar
 from ..tables.contacts import read_contacts, read_population
 from ..tables.numbers import read_numbers
 from ..tables.options import Options
-from ..tables.reader import open_sheet
+from ..tables.reader import open_sheet, read_table
 from ..tables.sheet import decode
 
 FORMAT = 1
@@ -174,8 +177,32 @@ def _with_times(node: Any, calendar: Calendar) -> Any:
     return calendar.time(node) if isinstance(node, datetime.date) else node
 
 
-def _with_files(document: dict[str, Any], folder: Path) -> dict[str, Any]:
-    """Sizes and contact matrices that are given as files, as numbers."""
+def _with_knots(change: dict[str, Any], folder: Path, calendar: Calendar) -> dict[str, Any]:
+    """A curve or a schedule whose levels are `{ file = ... }`, with the file's times and values."""
+    keys = [key for key in ("factors", "values", "additions") if isinstance(change.get(key), dict)]
+    if not keys or "file" not in change[keys[0]]:
+        return change
+    if "times" in change:
+        raise DiffmixError(f"its times come from the file of its {keys[0]}, so leave times out.")
+    settings = dict(change[keys[0]])
+    file, lag = folder / text("file", settings.pop("file")), finite("lag", settings.pop("lag", 0))
+    table = read_table(file, "prevalence", **settings)
+    if table["group"].nunique() > 1:
+        groups = listing(table["group"].unique(), 4)
+        raise DiffmixError(
+            f"{file.name} has several series ({groups}). Choose one by columns or filter."
+        )
+    if table["value"].isna().any():
+        line = table.index[table["value"].isna()][0]
+        raise DiffmixError(f"{table.attrs['source']} {line}: a knot needs a value.")
+    if change.get("kind") == "schedule":  # A level that stays as it was is no new step.
+        table = table[table["value"].diff() != 0]
+    times = calendar.time(table["time"]) + lag
+    return change | {"times": times.tolist(), keys[0]: table["value"].tolist()}
+
+
+def _with_files(document: dict[str, Any], folder: Path, calendar: Calendar) -> dict[str, Any]:
+    """Sizes, contact matrices and knots that are given as files, as numbers."""
     population = as_table("population", document.get("population", {}))
 
     def opened(table: dict[str, Any], place: str) -> dict[str, Any]:
@@ -209,6 +236,10 @@ def _with_files(document: dict[str, Any], folder: Path) -> dict[str, Any]:
         population |= {"size": sizes.tolist()} | (
             {} if "strata" in population else {"groups": list(sizes.index)}
         )
+    for name, change in as_table("changes", document.get("changes", {})).items():
+        if isinstance(change, dict):
+            with located(f"changes.{name}"):
+                document["changes"][name] = _with_knots(change, folder, calendar)
     read = {"population": population, "mixing": with_matrices(document.get("mixing", {}), "mixing")}
     return document | {key: value for key, value in read.items() if key in document}
 
@@ -236,7 +267,7 @@ def load_study(path: PathLike, values: Mapping[str, Any] | None = None) -> Study
         calendar = construct(Calendar, _known(document, _KEYS).get("time", {}), "time")
         for key in {"changes", "scenarios", "control", "sweep"} & set(document):
             document[key] = _with_times(document[key], calendar)
-        document = _with_files(document, path.parent)
+        document = _with_files(document, path.parent, calendar)
         document["set"] = _flat(as_table("set", document.get("set", {}))) | dict(values or {})
         for key in [key for key in document["set"] if key.startswith("data.")]:
             _, name, setting = [*key.split(".", 2), ""][:3]
@@ -246,8 +277,9 @@ def load_study(path: PathLike, values: Mapping[str, Any] | None = None) -> Study
             document["data"][name] = as_table(f"data.{name}", data[name]) | {
                 setting: document["set"].pop(key)
             }
-        model = documents.from_document(document)
-        model = model.replace(document["set"]) if document["set"] else model
+        model = documents.from_document(
+            document, None if calendar.start is None else calendar.origin
+        )
         priors = _flat(as_table("priors", document.get("priors", {})))
         study = Study(path, model, calendar, priors, source, document)
         _check(study)
@@ -263,7 +295,7 @@ def _check(study: Study) -> None:
     if "sweep" in document:
         study.section("sweep", _SWEEP_KEYS)
     if (designs or study.priors) and len(study.model.groups) <= 200:
-        model = study.model.spelling_out(list(study.priors))
+        model = opened_for(study.priors, study.model)
         # One row each is enough to bind the priors, and it starts late enough for any delay.
         row = {"group": model.groups[0], "partner": model.groups[0], "value": 0.0}
         spans: Any = {True: {"start": [1000.0], "end": 1001.0}, False: {"time": [1.0]}}
@@ -274,3 +306,10 @@ def _check(study: Study) -> None:
 def load_model(path: PathLike) -> Model:
     """The model in a model file."""
     return load_study(path).model
+
+
+def example(name: str) -> Model:
+    """A model of the gallery, such as "resistance". `diffmix new --list` shows them all."""
+    gallery.text_of(name)
+    with resources.as_file(resources.files(gallery) / f"{name}.toml") as path:
+        return load_model(path)

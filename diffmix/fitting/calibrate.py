@@ -18,7 +18,7 @@ from ..model.model import Model
 from ..observations.base import as_observations, table_of
 from ..observations.likelihood import replicate
 from ..sampling.checkpoint import Checkpoint
-from ..simulation.simulate import Accuracy
+from ..simulation.solving import Accuracy
 from ..tables.calendar import Calendar
 from .density import Problem
 from .predictions import draw_prior, predictions
@@ -101,7 +101,7 @@ def calibrate(
     ]:
         raise DiffmixError("generate must have the same names and rows as data.")
     density, rng = source.density(Accuracy()), np.random.default_rng(seed)
-    _, truths = draw_prior(density, whole("datasets", datasets, 10, 10**5), rng)
+    truths = draw_prior(density, whole("datasets", datasets, 10, 10**5), rng).points
     true = Compiled(predictions, density).over(truths)
     drawn = replicate(density.given.data, true.fitness.expected, rng)
     # The fit rejects what cannot be solved, so its prior is the one without those draws.

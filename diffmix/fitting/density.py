@@ -10,23 +10,26 @@ import numpy as np
 import numpyro
 from jax import Array
 
+from ..analysis.scaling import scalable, scaled, with_r0
 from ..analysis.thresholds import r0
-from ..core.arrays import AnyArray
-from ..core.errors import DiffmixError, listing, whole
+from ..core.arrays import AnyArray, is_concrete
+from ..core.errors import DiffmixError, listing, located, whole
 from ..core.parameters import in_range, with_fields
 from ..mixing.selective import SelectiveMixing
+from ..model.checks import is_valid
 from ..model.model import Model, require_model
-from ..observations.alignment import align, settled_calendar
+from ..observations.alignment import align, on_one_clock
 from ..observations.base import Observation, as_observations
 from ..observations.designs import with_designs
 from ..observations.likelihood import Expectation, Solution, expectations, flows_of
 from ..priors.case import Case
 from ..priors.statements import bounds, drawn_by_numpy
-from ..priors.unknowns import ACCEPTANCE, R0, Choose, Unknown, assign, bind_priors
+from ..priors.unknowns import ACCEPTANCE, R0, Choose, Unknown, assign, bind_priors, opened_for
 from ..sampling.coordinates import Block, unbent
+from ..simulation.equations import SOLVED
 from ..simulation.grid import EvenSteps
-from ..simulation.run import SOLVED
-from ..simulation.simulate import Accuracy, solve
+from ..simulation.simulate import warn_about_start
+from ..simulation.solving import Accuracy, solve
 from ..tables.calendar import Calendar
 
 
@@ -95,7 +98,7 @@ class Density(eqx.Module):
         """The paths of the whole arrays that the priors set."""
         paths = [unknown.target.name for unknown in self.unknowns if unknown.target]
         if any(unknown.name == R0 for unknown in self.unknowns):
-            paths.append("disease.transmission")
+            paths.append(scalable(self.given.model)[1])
         return list(dict.fromkeys(paths))
 
     @property
@@ -127,9 +130,7 @@ class Density(eqx.Module):
         case = assign(self.unknowns, self.given, choose)
         if R0 not in case.helpers:
             return case
-        target = case.target("disease.transmission")
-        scale = case.helpers[R0] / r0(case.model)
-        return case.set(target, case.get(target) * scale)
+        return case._replace(model=scaled(*scalable(case.model), case.helpers[R0]))
 
     def locate(self, point: Array) -> Located:
         terms, values = [], []
@@ -171,7 +172,7 @@ class Density(eqx.Module):
         flows = flows_of(case.data)
         states, counts, status = solve(case.model, self.times, flows, self.integrator)
         by_flow = {name: counts[:, i] for i, name in enumerate(flows)}
-        ok = (status == SOLVED) & case.model.is_valid() & in_range(case.data)
+        ok = (status == SOLVED) & is_valid(case.model) & in_range(case.data)
         return expectations(case.data, Solution(case.model, self.times, states, by_flow), ok)
 
     def total(self, case: Case, log_prior: AnyArray) -> Array:
@@ -211,8 +212,9 @@ class Problem(NamedTuple):
                 '"Beta(2, 3)"}.'
             )
         observations = as_observations(data)
-        model = model.spelling_out(list(priors))
-        return Problem(model, priors, observations, settled_calendar(calendar, observations))
+        model, calendar = on_one_clock(model, calendar, observations)
+        warn_about_start(model, model.origin)
+        return Problem(opened_for(priors, model), priors, observations, calendar)
 
     def designed(self, until: Any) -> "Problem":
         return self._replace(data=with_designs(self.data, self.model.groups, self.calendar, until))
@@ -233,6 +235,27 @@ class Problem(NamedTuple):
         return jax.tree.map(lambda x: jax.device_put(x) if eqx.is_array(x) else x, density)
 
 
+def require_reachable_r0(density: Density) -> None:
+    """Refuse a prior on R0 if the transmission has no hold on R0, as seen at a few draws."""
+    if not any(unknown.name == R0 for unknown in density.unknowns) or not is_concrete(density):
+        return
+    chance = density.chance(8, np.random.default_rng(0))
+    if np.isnan(_scales(density, chance)).all():
+        _, _, case = density.draw(jax.tree.map(lambda x: x[0], chance))
+        with located('priors, "r0"'):
+            with_r0(case.model, case.helpers[R0])
+
+
+@eqx.filter_jit
+def _scales(density: Density, chance: Chance) -> Array:
+    def one(chance: Chance) -> Array:
+        _, _, case = density.draw(chance)
+        model, path = scalable(case.model)
+        return jnp.sum(scaled(model, path, case.helpers[R0]).get(path))
+
+    return jax.lax.map(one, chance)
+
+
 def log_density(
     model: Model, priors: Mapping[str, Any], data: Any, *, calendar: Calendar | None = None
 ) -> Density:
@@ -241,7 +264,9 @@ def log_density(
     It works under jit, vmap and grad. `.shapes` lists its arguments, and `.sample_prior(n)`
     draws some.
     """
-    return Problem.of(model, priors, data, calendar).density(Accuracy())
+    density = Problem.of(model, priors, data, calendar).density(Accuracy())
+    require_reachable_r0(density)
+    return density
 
 
 def numpyro_model(

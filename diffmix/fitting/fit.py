@@ -17,10 +17,10 @@ from ..model.model import Model
 from ..observations import documents as data_documents
 from ..priors.statements import describe
 from ..sampling.checkpoint import Checkpoint
-from ..simulation.simulate import Accuracy
+from ..simulation.solving import Accuracy
 from ..tables.calendar import Calendar
 from .assembly import assemble
-from .density import Problem
+from .density import Problem, require_reachable_r0
 from .posterior import Posterior
 from .sampling_run import SamplingRun, Settings
 
@@ -55,6 +55,7 @@ def fit(
     density = problem.density(Accuracy())
     if not any(np.any(x.rows.observed) for x in density.given.data.values()):
         raise DiffmixError("every value in the data is missing, so there is nothing to fit.")
+    require_reachable_r0(density)
     start = problem.calendar.start
     record = {
         "model": model_documents.to_document(problem.model),

@@ -19,9 +19,9 @@ from ..core.settings import use_compilation_cache
 from ..model.model import Model
 from ..observations.base import table_of
 from ..priors.statements import references
-from ..simulation.simulate import Accuracy
+from ..simulation.solving import Accuracy
 from ..tables.calendar import Calendar
-from .density import Density, Problem
+from .density import Density, Problem, require_reachable_r0
 from .predictions import draw_prior, sensitivities
 
 ALONE, COMBINED, UNSEEN = "determined", "only in combination", "not determined"
@@ -112,8 +112,9 @@ def identify(
         for x in designed.data
     ]
     density = designed._replace(data=filled).density(Accuracy(rtol=1e-10))
+    require_reachable_r0(density)
     count = max(whole("draws", draws, 2, 10_000), 500)
-    free, _ = draw_prior(density, count, np.random.default_rng(as_seed(seed)))
+    free = draw_prior(density, count, np.random.default_rng(as_seed(seed))).free
     return examine(density, free[:draws], free, {})
 
 

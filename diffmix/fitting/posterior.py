@@ -7,14 +7,13 @@ from pathlib import Path
 from typing import Any
 
 import equinox as eqx
-import jax
 import numpy as np
 import pandas as pd
 import xarray
 
 from ..core.errors import DiffmixError, located, suggestion, whole
 from ..core.output import PathLike, writing
-from ..core.parameters import put
+from ..core.parameters import as_parameter
 from ..core.paths import select
 from ..core.records import require_format
 from ..model import documents
@@ -22,6 +21,7 @@ from ..model.model import Model
 from ..observations.base import Observation, table_of
 from ..observations.documents import from_document
 from ..observations.predictive import Predictive
+from ..priors.unknowns import opened_for
 from ..sampling import diagnostics
 from ..tables.calendar import Calendar
 from . import criticism
@@ -202,24 +202,15 @@ class Posterior:
 
     def models(self, draws: int | None = 200) -> Model:
         """The model at evenly spaced draws: every array has a leading axis, for `jax.vmap`."""
-        values, model = self.fitted_arrays(draws), self.model
-        count = len(next(iter(values.values())))
-        model = jax.tree.map(
-            lambda x: (
-                jax.device_put(np.broadcast_to(x, (count, *x.shape))) if eqx.is_array(x) else x
-            ),
-            model,
-        )
-        for name in (name for name in values if not name.startswith("data.")):
-            model = put(model, tuple(name.split(".")), jax.device_put(values[name]))
-        return model
+        values = self.fitted_arrays(draws)
+        own = {path: value for path, value in values.items() if not path.startswith("data.")}
+        return _stacked(self.model, own, len(next(iter(values.values()))))
 
     def mean_model(self) -> Model:
         """The model at the posterior mean. On a ridge that point may fit badly: prefer `models`."""
         values = self.fitted_arrays(None).items()
-        return self.model.replace(
-            {k: v.mean(axis=0) for k, v in values if not k.startswith("data.")}
-        )
+        means = {k: as_parameter(v.mean(axis=0)) for k, v in values if not k.startswith("data.")}
+        return self.model.holding(means).checked()
 
     def predictive(self) -> Predictive:
         """Data drawn from the fitted model, beside the real data."""
@@ -256,6 +247,11 @@ class Posterior:
         return "\n".join([self.verdict, *self.problems, found.headline, *tangled, "", table])
 
 
+@eqx.filter_jit
+def _stacked(model: Model, arrays: dict[str, np.ndarray], count: int) -> Model:
+    return eqx.filter_vmap(model.holding, axis_size=count)(arrays)
+
+
 def load_posterior(path: PathLike, *, model: Model | None = None) -> Posterior:
     """Open a saved posterior, or the folder that `diffmix fit` wrote."""
     path = Path(path) / "posterior.nc" if Path(path).is_dir() else Path(path)
@@ -269,9 +265,15 @@ def load_posterior(path: PathLike, *, model: Model | None = None) -> Posterior:
     except (OSError, ValueError, KeyError):
         raise DiffmixError(f"{path} is not a posterior saved by diffmix, or is damaged.") from None
     require_format(str(path), number, FORMAT)
+    own_model = model is not None
     if model is None and record["model"] is not None:
         with located(path):
-            model = documents.from_document(record["model"])
+            model = documents.from_document(documents.from_first_release(record["model"]))
+    if model is not None:
+        calendar = Calendar(**record["calendar"])
+        model = model if calendar.start is None else model.starting_at(calendar.origin)
+        if own_model:
+            model = opened_for(record["priors"], model)
     return Posterior(tree, record, model)
 
 

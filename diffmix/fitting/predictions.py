@@ -12,14 +12,17 @@ from jax import Array
 
 from ..core.arrays import AnyArray
 from ..core.compiled import Compiled
+from ..core.parameters import with_fields
 from ..observations.likelihood import Expectation
 from ..priors.case import Case
+from ..system.system import System
 from .density import Chance, Density
 
 
 class PriorDraws(NamedTuple):
     free: AnyArray  # (draw, free number)
     points: AnyArray  # the same in the sampler's coordinates
+    fastest_rate: AnyArray  # of the model's linear part
 
 
 class Fitness(NamedTuple):
@@ -40,14 +43,17 @@ class Prediction(NamedTuple):
 
 def prior_points(density: Density, chance: Chance) -> PriorDraws:
     def one(chance: Chance) -> PriorDraws:
-        values, point, _ = density.draw(chance)
-        return PriorDraws(jnp.hstack([values[name].ravel() for name in density.shapes]), point)
+        values, point, case = density.draw(chance)
+        free = jnp.hstack([values[name].ravel() for name in density.shapes])
+        return PriorDraws(free, point, System(case.model).fastest_rate())
 
     return jax.vmap(one)(chance)
 
 
 def draw_prior(density: Density, count: int, rng: np.random.Generator) -> PriorDraws:
-    return Compiled(prior_points, density).over(density.chance(count, rng))
+    # The integrator plays no part, so one compiled program serves all.
+    plain = with_fields(density, integrator=None, times=None)
+    return Compiled(prior_points, plain).over(density.chance(count, rng))
 
 
 def _fitness(density: Density, case: Case) -> Fitness:

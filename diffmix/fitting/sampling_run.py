@@ -9,16 +9,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..analysis.scaling import with_r0
 from ..core.compiled import BATCH, Compiled
-from ..core.errors import DiffmixError, SolveError, as_seed, finite, one_of, whole
+from ..core.errors import DiffmixError, SolveError, as_seed, finite, located, one_of, whole
+from ..core.parameters import with_fields
 from ..core.progress import Advance, progress_bar
 from ..core.settings import cores
+from ..priors.unknowns import R0, assign
 from ..sampling import approximations, nuts, target
 from ..sampling.checkpoint import Checkpoint
 from ..sampling.diagnostics import MAX_DIVERGENT, array_stats
 from ..sampling.modes import Mode, find_modes
-from ..simulation.grid import MAX_SUBSTEPS, EvenSteps
-from ..simulation.simulate import Accuracy
+from ..simulation.grid import MAX_SUBSTEPS, STIFF, EvenSteps
+from ..simulation.simulate import simulate
+from ..simulation.solving import Accuracy
 from . import predictions, step_checks
 from .density import Density, Problem
 
@@ -84,6 +88,7 @@ class SamplingRun:
         density = self.problem.density(dataclasses.replace(exact, rtol=1e-7))
         found = self._attempt(density, None, 1, self.checkpoint.under("diffrax"))
         if found is None:
+            self._explain(density)
             raise SolveError(
                 "the model could not be solved at any of 100 draws from the priors. Check that "
                 "they suit the time unit and keep the model valid; if rates differ hugely, use "
@@ -92,17 +97,35 @@ class SamplingRun:
         found.facts.update(integrator=f"diffrax {exact.solver}", integrator_error=0.0)
         return found
 
+    def _explain(self, density: Density) -> None:
+        """Raise whatever the model raises at a draw from the priors, which names the cause."""
+        (point,) = predictions.draw_prior(density, 1, np.random.default_rng(0)).points
+        with located("the model fails at all 100 draws from the priors tried. At one of them"):
+            case = assign(
+                density.unknowns,
+                density.given,
+                lambda u, prior: u.constrain(
+                    density.part(point, u), prior, density.part(density.bend, u)
+                )[0],
+            )
+            model = case.model.checked()
+            model = with_r0(model, case.helpers[R0]) if R0 in case.helpers else model
+            simulate(model, density.times, solver=density.integrator.solver)  # type: ignore[union-attr]
+
     def _phase(self, title: str, total: float) -> AbstractContextManager[Advance]:
         return progress_bar(title, total, self.progress)
 
     def _by_even_steps(self, exact: Accuracy) -> Iterator[Sampled]:
         """The attempts that pass, from the cheapest steps to the finest."""
-        scheme, spent = EvenSteps(np.asarray(_SEARCH_SUBSTEPS)), set()
+        rng, spent = np.random.default_rng(self.settings.seed), set()
+        drawn = predictions.draw_prior(self.problem.density(exact), PRIOR_DRAWS, rng)
         for steps in _LADDER:
             if steps.refine in spent:
                 continue
-            density = self.problem.density(scheme, steps.refine)
             reference = self.problem.density(exact, steps.refine)
+            turnover = np.nanmedian(drawn.fastest_rate) * np.diff(reference.times).max()
+            scheme = EvenSteps(np.asarray(_SEARCH_SUBSTEPS), stiff=bool(turnover > STIFF))
+            density = with_fields(reference, integrator=scheme)
             found = self._attempt(
                 density, reference, steps.least, self.checkpoint.under(str(steps))
             )

@@ -10,13 +10,14 @@ import numpy as np
 from ..core.compiled import Compiled
 from ..core.errors import DiffmixError, SolveError, as_seed, whole
 from ..model.model import Model, require_model
-from ..observations.alignment import settled_calendar
+from ..observations.alignment import on_one_clock
 from ..observations.base import Observation, as_observations, table_of
 from ..observations.kinds.incidence import Incidence
 from ..observations.likelihood import Expectation, Solution, expectations, flows_of, replicate
 from ..observations.predictive import Predictive
 from ..simulation.run import Run
-from ..simulation.simulate import Accuracy, simulate
+from ..simulation.simulate import simulate
+from ..simulation.solving import Accuracy
 from ..simulation.stochastic import simulate_stochastic
 from ..tables.calendar import Calendar
 from .density import Density, Problem
@@ -50,8 +51,8 @@ def synthesize(
     for x in observations:
         if x.settings.get("noise") == "negative_binomial" and "dispersion" not in x.settings:
             raise DiffmixError(f"data.{x.name}: give a dispersion to draw the noise with.")
-    problem = Problem(model, {}, observations, settled_calendar(calendar, observations))
-    problem = problem.designed(until)
+    model, calendar = on_one_clock(model, calendar, observations)
+    problem = Problem(model, {}, observations, calendar).designed(until)
     density, seed = problem.density(Accuracy()), as_seed(seed)
     times = density.times
     run = simulate_stochastic(model, times, seed=seed) if stochastic else simulate(model, times)
@@ -63,7 +64,7 @@ def synthesize(
 
 @eqx.filter_jit
 def _observe(density: Density, run: Run) -> dict[str, Expectation]:
-    counts = {name: run.flow(name) for name in flows_of(density.given.data)}
+    counts = {name: run.counted(name) for name in flows_of(density.given.data)}
     return expectations(density.given.data, Solution(run.model, run.times, run.states, counts))
 
 
@@ -80,7 +81,7 @@ def prior_predictive(
     """The data that the priors expect, beside the real data. Draws that fail to solve are NaN."""
     problem = Problem.of(model, priors, data, calendar).designed(until)
     density, rng = problem.density(Accuracy()), np.random.default_rng(as_seed(seed))
-    _, points = draw_prior(density, whole("draws", draws, 1, 10**5), rng)
+    points = draw_prior(density, whole("draws", draws, 1, 10**5), rng).points
     drawn = replicate(density.given.data, Compiled(fitnesses, density).over(points).expected, rng)
     if all(np.isnan(x).all() for x in drawn.values()):
         raise SolveError("the model could not be solved at any draw from the priors.")

@@ -13,23 +13,27 @@ from jaxtyping import Array, Float
 
 from ..core.arrays import matvec
 from ..core.labels import Labels
-from ..core.parameters import Record, spelled
+from ..core.parameters import Part, Record, spelled
+
+Vector = Float[Array, " group"]
+Matrix = Float[Array, "group partner"]
 
 
 class Census(eqx.Module):
     """The population at one moment, as a mixing rule sees it."""
 
-    living: Float[Array, " group"]
-    prevalence: Float[Array, " group"]  # the infectious share of the living
-    size: Float[Array, " group"]  # population.size
+    living: Vector
+    prevalence: Vector  # the infectious share of the living
+    size: Vector  # population.size
     traits: Record
     labels: Labels = eqx.field(static=True)
+    surveyed_size: Vector | None = None  # what a contact matrix holds for, if that is not `size`
 
-    def by_group(self, value: Any) -> Float[Array, " group"]:
+    def by_group(self, value: Any) -> Vector:
         """A scalar or a vector, as one value for each group."""
         return jnp.broadcast_to(value, self.living.shape)
 
-    def by_pair(self, value: Any) -> Float[Array, "group partner"]:
+    def by_pair(self, value: Any) -> Matrix:
         """A scalar or a matrix, as one value for each pair."""
         return jnp.broadcast_to(value, self.living.shape * 2)
 
@@ -38,42 +42,89 @@ class Census(eqx.Module):
         return self.labels.mask(selector)
 
 
-class AbstractMixing(eqx.Module):
+class AbstractMixing(Part):
     """An optional base for mixing rules: any module with `pair_rate` is one."""
 
     keeps_contacts: ClassVar[bool] = False  # whether partners always equal contacts
 
     @abc.abstractmethod
-    def pair_rate(self, census: Census) -> Float[Array, "group partner"]:
+    def pair_rate(self, census: Census) -> Matrix:
         """The symmetric matrix M."""
 
-    def apply(self, census: Census, people: Float[Array, " partner"]) -> Float[Array, " group"]:
+    def apply(self, census: Census, people: Float[Array, " partner"]) -> Vector:
         """M @ people. A rule with structure overrides this, and never forms M."""
-        return apply_dense(self, census, people)
+        if _is_factored(self):
+            return self.meet(self.fixed_part(census, None), census, people)  # type: ignore[attr-defined]
+        return _by_whole_matrix(self, None, census, people)
 
     def __repr__(self) -> str:
         return spelled(self, type(self).__name__)
 
 
-def apply_dense(rule: Any, census: Census, people: Array, weight: Any = 1.0) -> Array:
-    """(weight * M) @ people, by way of a whole matrix."""
+class Factored(AbstractMixing):
+    """A rule that splits (weight * M) @ people into a part that is fixed over a run, and the rest.
+
+    The weight is a chance of infection by pair, or None for 1.
+    """
+
+    fixed_from: ClassVar[tuple[str, ...]] = ()  # the fields that the fixed part reads
+
+    def fixed_part(self, census: Census, weight: Matrix | None) -> Any:
+        """What does not depend on the people. Of the census it may read only the sizes."""
+        return weight
+
+    @abc.abstractmethod
+    def meet(self, fixed: Any, census: Census, people: Vector) -> Vector:
+        """(weight * M) @ people."""
+
+
+def weighted_sum(weight: Matrix | None, people: Vector) -> Array:
+    """weight @ people, where no weight stands for a matrix of ones."""
+    return jnp.sum(people) if weight is None else matvec(weight, people)
+
+
+def _is_factored(rule: Any) -> bool:
+    """A user's subclass with another pair rate is not what its parent's factors describe."""
+    owners = [c for c in type(rule).__mro__ if {"pair_rate", "meet"} & set(vars(c))]
+    return isinstance(rule, Factored) and "meet" in vars(owners[0])
+
+
+def _by_whole_matrix(rule: Any, weight: Matrix | None, census: Census, people: Vector) -> Vector:
     census.labels.require_dense(f"{type(rule).__name__} with this transmission")
-    # A subclass may have another pair rate, so only the class's own factors count.
-    if "_factors" in vars(type(rule)):
-        left, middle, right = rule._factors(census)
-        return left * matvec(census.by_pair(weight * middle), right * people)
-    return matvec(weight * rule.pair_rate(census), people)
+    matrix = rule.pair_rate(census)
+    return matvec(matrix if weight is None else weight * matrix, people)
 
 
-def apply(rule: Any, census: Census, people: Array) -> Array:
-    if hasattr(rule, "apply"):
+def fixed_part(rule: Any, census: Census, weight: Matrix | None) -> Any:
+    """For any rule, what `meet` needs and can be worked out once."""
+    return rule.fixed_part(census, weight) if _is_factored(rule) else weight
+
+
+def fixed_from(rule: Any) -> tuple[str, ...]:
+    """The paths within a rule of the numbers that its fixed part reads."""
+    return rule.fixed_from if _is_factored(rule) else ()
+
+
+def meet(rule: Any, fixed: Any, census: Census, people: Vector) -> Vector:
+    """For any rule, (weight * M) @ people."""
+    if _is_factored(rule):
+        return rule.meet(fixed, census, people)
+    if fixed is None and hasattr(rule, "apply"):
         return rule.apply(census, people)
-    return apply_dense(rule, census, people)
+    return _by_whole_matrix(rule, fixed, census, people)
+
+
+def apply(rule: Any, census: Census, people: Vector) -> Vector:
+    return meet(rule, fixed_part(rule, census, None), census, people)
+
+
+def parts_of(rule: Any) -> list[Any]:
+    """A rule, and all the rules inside it."""
+    inner = rule.rules.values() if isinstance(getattr(rule, "rules", None), Record) else ()
+    return [rule, *(part for each in inner for part in parts_of(each))]
 
 
 def shortfalls(rule: Any, census: Census) -> list[tuple[Any, Array]]:
     """Each rule, here or inside, that can overspend contacts, and by what share it does."""
-    if hasattr(rule, "remainder"):
-        return [(rule, jnp.maximum(-rule.remainder(census) - 1e-9, 0))]
-    parts = rule.rules.values() if isinstance(getattr(rule, "rules", None), Record) else ()
-    return [found for part in parts for found in shortfalls(part, census)]
+    parts = [part for part in parts_of(rule) if hasattr(part, "remainder")]
+    return [(part, jnp.maximum(-part.remainder(census) - 1e-9, 0)) for part in parts]

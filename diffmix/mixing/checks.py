@@ -1,6 +1,6 @@
 """The checks that a mixing rule passes before a model is built on it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import equinox as eqx
@@ -11,7 +11,8 @@ import numpy as np
 from ..core.errors import DiffmixError
 from ..core.labels import MAX_DENSE_GROUPS
 from ..core.parameters import with_fields
-from .base import Census, shortfalls
+from .assortative import AssortativeMixing
+from .base import Census, parts_of, shortfalls
 from .combined import CombinedMixing
 from .negotiated import TwoSexMixing
 from .selective import SelectiveMixing
@@ -41,8 +42,16 @@ def check_rule(rule: Any, census: Callable[[], Census]) -> None:
         _check_matrix(rule, census())
 
 
+def uses_traits(rule: Any, traits: Iterable[str]) -> list[str]:
+    """The traits that a rule reads. A user's own rule may read any."""
+    if not all(map(_is_ours, parts_of(rule))):
+        return list(traits)
+    return [part.trait for part in parts_of(rule) if getattr(part, "trait", None)]
+
+
 def require_met(rule: Any, census: Census, when: str = "") -> None:
-    census.labels.require_dense(type(rule).__name__)
+    if not isinstance(rule, AssortativeMixing):
+        census.labels.require_dense(type(rule).__name__)
     for part, missing in jax.device_get(eqx.filter_jit(shortfalls)(rule, census)):
         if missing.max() > 0:
             group = census.labels.groups[missing.argmax()]

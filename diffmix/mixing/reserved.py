@@ -14,10 +14,10 @@ from jaxtyping import Array
 from ..core.arrays import matvec, outer, ratio
 from ..core.errors import DiffmixError, located, one_of
 from ..core.parameters import Numbers, parameter, positive, rate, share
-from .base import AbstractMixing, Census
+from .base import AbstractMixing, Census, Factored, Matrix, weighted_sum
 
 
-class PreferredMixing(AbstractMixing):
+class PreferredMixing(Factored):
     """A share `reserved` of each group's contacts stays within it (Nold; Jacquez).
 
     R[i, i] = reserved[i] c[i] / N[i]
@@ -42,9 +42,12 @@ class PreferredMixing(AbstractMixing):
             rest = jnp.where((census.living > 0)[None, :], rest, rest.T)
         return jnp.diag(own) + rest
 
-    def apply(self, census: Census, people: Array) -> Array:
-        own, left, pool = self._parts(census)
-        return own * people + left * jnp.sum(pool * people)
+    def fixed_part(self, census: Census, weight: Matrix | None) -> tuple[Matrix | None, Any]:
+        return weight, 1.0 if weight is None else jnp.diag(weight)
+
+    def meet(self, fixed: tuple[Matrix | None, Any], census: Census, people: Array) -> Array:
+        (weight, within), (own, left, pool) = fixed, self._parts(census)
+        return within * own * people + left * weighted_sum(weight, pool * people)
 
 
 class _Reserving(AbstractMixing):

@@ -4,14 +4,13 @@ A response maps prevalence (partner,) to a factor (partner,) or (group, partner)
 zero prevalence, so that it leaves R0 alone.
 """
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..core.arrays import nonnegative, power
 from ..core.errors import whole
-from ..core.parameters import PAIR, Domain, Numbers, parameter, real
+from ..core.parameters import PAIR, Domain, Numbers, Part, parameter, real
 
 _STRENGTH = Domain(PAIR, "a strength cannot be negative", by_row=True)
 _POSITIVE = Domain(PAIR, "it must be above 0", low=1e-300, by_row=True)
@@ -21,7 +20,7 @@ def _by_chooser(value: Array) -> Array:
     return value[:, None] if value.ndim == 1 else value
 
 
-class ExponentialResponse(eqx.Module):
+class ExponentialResponse(Part):
     """exp(-strength * x). `strength` is a scalar, one per chooser, or one per pair."""
 
     strength: Numbers = parameter(_STRENGTH)
@@ -30,7 +29,7 @@ class ExponentialResponse(eqx.Module):
         return jnp.exp(-_by_chooser(self.strength) * prevalence[None, :])
 
 
-class LinearResponse(eqx.Module):
+class LinearResponse(Part):
     """max(0, 1 - strength * x)."""
 
     strength: Numbers = parameter(_STRENGTH)
@@ -39,7 +38,7 @@ class LinearResponse(eqx.Module):
         return nonnegative(1 - _by_chooser(self.strength) * prevalence[None, :])
 
 
-class HillResponse(eqx.Module):
+class HillResponse(Part):
     """1 / (1 + (x / midpoint) ** steepness): halved at a prevalence of `midpoint`."""
 
     midpoint: Numbers = parameter(_POSITIVE)
@@ -50,7 +49,7 @@ class HillResponse(eqx.Module):
         return 1 / (1 + power(scaled, _by_chooser(self.steepness)))
 
 
-class NeuralResponse(eqx.Module):
+class NeuralResponse(Part):
     """A one-layer network that is 1 at x = 0 and falls, whatever its weights.
 
     exp(-Σ_k softplus(height_k) [σ(exp(slope_k) x + shift_k) - σ(shift_k)])

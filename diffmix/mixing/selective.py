@@ -5,9 +5,9 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..core.arrays import outer, ratio
+from ..core.arrays import matvec, outer, ratio
 from ..core.parameters import PAIR, Numbers, parameter, rate, share
-from .base import AbstractMixing, Census
+from .base import Census, Factored, Matrix, weighted_sum
 
 
 def _encounters(contacts: Array, census: Census) -> Array:
@@ -15,7 +15,7 @@ def _encounters(contacts: Array, census: Census) -> Array:
     return outer(c, ratio(c, jnp.sum(c * census.living)))
 
 
-class ProportionateMixing(AbstractMixing):
+class ProportionateMixing(Factored):
     """Partners are drawn in proportion to the contacts that each group offers.
 
     M[i, j] = c[i] c[j] / Σ_k c[k] N[k]
@@ -27,12 +27,12 @@ class ProportionateMixing(AbstractMixing):
     def pair_rate(self, census: Census) -> Array:
         return _encounters(self.contacts, census)
 
-    def apply(self, census: Census, people: Array) -> Array:
+    def meet(self, fixed: Matrix | None, census: Census, people: Array) -> Array:
         c = census.by_group(self.contacts)
-        return c * ratio(jnp.sum(c * people), jnp.sum(c * census.living))
+        return c * ratio(weighted_sum(fixed, c * people), jnp.sum(c * census.living))
 
 
-class SelectiveMixing(AbstractMixing):
+class SelectiveMixing(Factored):
     """An encounter becomes a partnership if each accepts the other.
 
     M[i, j] = c[i] c[j] a[i, j] a[j, i] / Σ_k c[k] N[k],
@@ -42,6 +42,7 @@ class SelectiveMixing(AbstractMixing):
     contacts: Numbers = parameter(rate())
     preference: Numbers = parameter(share("a preference", PAIR))
     response: Any = None
+    fixed_from: ClassVar[tuple[str, ...]] = ("preference",)
 
     @property
     def acceptance(self) -> Array:
@@ -59,19 +60,23 @@ class SelectiveMixing(AbstractMixing):
         a = self.current_preference(census)
         return _encounters(self.contacts, census) * (a * a.T)
 
-    def _factors(self, census: Census) -> tuple[Array, Array, Array]:
-        """M[i, j] as left[i] middle[i, j] right[j], with the middle constant in time if it can be."""
-        c, middle = census.by_group(self.contacts), self.acceptance
+    def fixed_part(self, census: Census, weight: Matrix | None) -> Array:
+        return self.acceptance if weight is None else weight * self.acceptance
+
+    def meet(self, fixed: Array, census: Census, people: Array) -> Array:
+        c = census.by_group(self.contacts)
         total = jnp.sum(c * census.living)
         if self.response is not None:
             factor = jnp.atleast_2d(self.response(census.prevalence))
-            c, middle = (
-                (c * factor[0], middle) if len(factor) == 1 else (c, middle * factor * factor.T)
-            )
-        return c, middle, ratio(c, total)
+            if len(factor) == 1:  # All choosers respond alike, so the matrix stays as it is.
+                c = c * factor[0]
+            else:
+                fixed = fixed * factor * factor.T
+        met = matvec(fixed, c * people) if fixed.ndim else fixed * jnp.sum(c * people)
+        return c * ratio(met, total)
 
 
-class RestrictedMixing(AbstractMixing):
+class RestrictedMixing(Factored):
     """Selective mixing in which people accept only their own group.
 
     M[i, i] = (c[i] preference[i])² / Σ_k c[k] N[k]. Encounters with other groups are lost; to
@@ -88,5 +93,8 @@ class RestrictedMixing(AbstractMixing):
     def pair_rate(self, census: Census) -> Array:
         return jnp.diag(self._diagonal(census))
 
-    def apply(self, census: Census, people: Array) -> Array:
-        return self._diagonal(census) * people
+    def fixed_part(self, census: Census, weight: Matrix | None) -> Array | float:
+        return 1.0 if weight is None else jnp.diag(weight)
+
+    def meet(self, fixed: Array | float, census: Census, people: Array) -> Array:
+        return fixed * self._diagonal(census) * people

@@ -6,6 +6,7 @@ a breakpoint is right even where that falls on an output time.
 """
 
 import abc
+import dataclasses
 from typing import Any
 
 import equinox as eqx
@@ -15,14 +16,16 @@ from jax import Array
 
 from ..core.arrays import is_concrete, ratio
 from ..core.errors import DiffmixError
-from ..core.parameters import Domain, Numbers, positive, real, share
+from ..core.parameters import PAIR, Domain, Numbers, Part, positive, real, share
 from ..core.parameters import parameter as number
 
+# An event this close to a reported time is at that time, and comes first. Dates are rounded less.
+TIE = 2e-9
 _FACTOR = Domain((), "a factor cannot be negative")
 _LEVELS = ("interval", "group")
 
 
-class ParameterChange(eqx.Module):
+class ParameterChange(Part):
     parameter: eqx.AbstractVar[str]
 
     @abc.abstractmethod
@@ -37,9 +40,18 @@ class ParameterChange(eqx.Module):
         """Times that between them show the highest and the lowest value."""
         return self.breakpoints()
 
+    @property
+    def is_a_factor(self) -> bool:
+        """Whether it only multiplies its parameter."""
+        return any(
+            getattr(self, name, None) is not None for name in ("factor", "factors", "amplitude")
+        )
+
     def __check_init__(self) -> None:
         names = ("factor", "value", "factors", "values", "additions")
-        ways = [name for name in names if hasattr(self, name)]
+        ways = [
+            field.name for field in dataclasses.fields(self) if field.name in names and field.init
+        ]
         if ways and sum(getattr(self, name) is not None for name in ways) != 1:
             raise DiffmixError(f"a {type(self).__name__} takes exactly one of: {', '.join(ways)}.")
 
@@ -118,9 +130,11 @@ class Schedule(ParameterChange):
 
     def check(self) -> None:
         if self.times.ndim != 1 or self.levels.shape[:1] != self.times.shape:
-            raise DiffmixError("a Schedule takes a list of times, and one level for each.")
+            raise DiffmixError(
+                f"a {type(self).__name__} takes a list of times, and one level for each."
+            )
         if is_concrete(self.times) and np.any(np.diff(self.times) <= 0):
-            raise DiffmixError("the times of a Schedule must increase.")
+            raise DiffmixError(f"the times of a {type(self).__name__} must increase.")
 
     def breakpoints(self) -> Array:
         return self.times
@@ -132,7 +146,75 @@ class Schedule(ParameterChange):
         return jnp.where(phase > 0, value if self.factors is None else base * level, base)
 
 
-class Pulse(eqx.Module):
+class Curve(Schedule):
+    """Pass through one of `factors` or `values` at each of `times`, and hold the first and last.
+
+    The curve is straight between its knots. If `smooth`, it is a shape-preserving spline (PCHIP),
+    which never overshoots them. A knot is one number, or one for each group.
+    """
+
+    additions: None = eqx.field(default=None, init=False)
+    smooth: bool = eqx.field(static=True, default=False)
+
+    def check(self) -> None:
+        super().check()
+        if len(self.times) < 2 or not isinstance(self.smooth, bool):
+            raise DiffmixError("a Curve takes two or more knots, and smooth is true or false.")
+
+    def changed(self, base: Array, time: Array, phase: Array) -> Array:
+        last = len(self.times) - 1
+        left = jnp.clip(phase - 1, 0, last - 1)
+        length = self.times[left + 1] - self.times[left]
+        done = jnp.where(
+            phase > last, 1, jnp.where(phase > 0, (time - self.times[left]) / length, 0)
+        )
+        level = (1 - done) * self.levels[left] + done * self.levels[left + 1]
+        if self.smooth and last > 1:
+            rise = self.levels[left + 1] - self.levels[left]
+            first, second = (length * self._slope(knot) - rise for knot in (left, left + 1))
+            level += done * (1 - done) * ((1 - done) * first - done * second)
+        level = level[:, None] if level.ndim and base.ndim == 2 else level
+        return level + 0 * base if self.factors is None else base * level
+
+    def _slope(self, knot: Array) -> Array:
+        """Fritsch and Butland's slope at a knot, from the two intervals nearest to it."""
+        last = len(self.times) - 1
+        middle = jnp.clip(knot, 1, last - 1)
+        h0, h1 = (self.times[k + 1] - self.times[k] for k in (middle - 1, middle))
+        d0 = (self.levels[middle] - self.levels[middle - 1]) / h0
+        d1 = (self.levels[middle + 1] - self.levels[middle]) / h1
+        w0, w1 = 2 * h1 + h0, h1 + 2 * h0
+        same_way = d0 * d1 > 0
+        inside = jnp.where(same_way, (w0 + w1) * d0 * d1, 0) / jnp.where(
+            same_way, w0 * d1 + w1 * d0, 1
+        )
+
+        def at_end(h_near: Array, h_far: Array, near: Array, far: Array) -> Array:
+            slope = ((2 * h_near + h_far) * near - h_near * far) / (h_near + h_far)
+            slope = jnp.where((near * far < 0) & (abs(slope) > 3 * abs(near)), 3 * near, slope)
+            return jnp.where(slope * near > 0, slope, 0)
+
+        ends = jnp.where(knot == 0, at_end(h0, h1, d0, d1), at_end(h1, h0, d1, d0))
+        return jnp.where(knot == middle, inside, ends)
+
+
+class Override(ParameterChange):
+    """From `time` on, `value` stands for the parameter. It is how a scenario's values take hold."""
+
+    parameter: str = eqx.field(static=True)
+    time: Numbers = number(real())
+    value: Numbers = number(Domain(PAIR, real().rule, low=-np.inf, by_row=True))
+
+    def breakpoints(self) -> Array:
+        return self.time[None]
+
+    def changed(self, base: Array, time: Array, phase: Array) -> Array:
+        value = self.value[:, None] if self.value.ndim == 1 and base.ndim == 2 else self.value
+        base = base[:, None] if base.ndim == 1 and value.ndim == 2 else base
+        return jnp.where(phase > 0, value, base)
+
+
+class Pulse(Part):
     """At `time`, a `share` of the compartment `source` moves to `target`."""
 
     source: str = eqx.field(static=True)

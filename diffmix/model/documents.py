@@ -1,7 +1,9 @@
 """Models as plain data, in the form of a model file. Saved results hold their model this way."""
 
 import dataclasses
+import functools
 import inspect
+import operator
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -9,13 +11,16 @@ import equinox as eqx
 import numpy as np
 
 from ..core.errors import DiffmixError, located, one_of, suggestion
+from ..core.links import links_in
 from ..core.parameters import Record
-from ..mixing import combined, negotiated, reserved, responses, selective
+from ..mixing import assortative, combined, negotiated, reserved, responses, selective
 from . import changes
 from .continuum import continuum
-from .disease import SEIR, SI, SIR, SIS, Disease, Flow, Infection
+from .disease import SEIR, SI, SIR, SIS, Disease
+from .flows import Flow, Infection
 from .model import Model
 from .population import Aging, Move, Population
+from .roles import reachable
 
 _RULES = {
     "selective": selective.SelectiveMixing,
@@ -26,6 +31,7 @@ _RULES = {
     "neighborhood": reserved.NeighborhoodMixing,
     "stanley": negotiated.StanleyMixing,
     "two_sex": negotiated.TwoSexMixing,
+    "assortative": assortative.AssortativeMixing,
     "contact_matrix": combined.ContactMatrixMixing,
     "combined": combined.CombinedMixing,
 }
@@ -40,6 +46,7 @@ _CHANGES = {
     "ramp": changes.Ramp,
     "season": changes.Season,
     "schedule": changes.Schedule,
+    "curve": changes.Curve,
     "pulse": changes.Pulse,
 }
 _DISEASES = {"SI": SI, "SIS": SIS, "SIR": SIR, "SEIR": SEIR, "custom": Disease}
@@ -50,7 +57,12 @@ _KIND_OF = {
     for table in (_RULES, _RESPONSES, _CHANGES, _DISEASES, _FLOWS, _MOVES)
     for kind, made in table.items()
 }
-SECTIONS = ("population", "disease", "mixing", "initial", "changes")
+SECTIONS = ("population", "disease", "mixing", "initial", "changes", "parameters", "outputs")
+
+
+def kind_of(part: object) -> str | None:
+    """The name of a rule, a move or a change in a model file; None for a user's own."""
+    return _KIND_OF.get(type(part))
 
 
 def as_table(place: str, value: Any) -> dict[str, Any]:
@@ -104,31 +116,60 @@ def _read_population(table: Any) -> Population:
     return of_kind({"groups": Population, "continuum": continuum}, table, "population", "groups")
 
 
-def _read_disease(table: Any) -> Disease:
+def read_disease(table: Any) -> Disease:
     table = as_table("disease", table)
     if isinstance(table.get("flows"), list):
         table["flows"] = [of_kind(_FLOWS, flow, "disease.flows", "flow") for flow in table["flows"]]
     return of_kind(_DISEASES, table, "disease", "custom" if "compartments" in table else None)
 
 
-def from_document(document: Mapping[str, Any]) -> Model:
-    for section in SECTIONS[:3]:
+def from_document(document: Mapping[str, Any], start: float | None = None) -> Model:
+    for section in ("population", "disease", "mixing"):
         if section not in document:
             raise DiffmixError(f"the section [{section}] is missing.")
-    initial = document.get("initial")
-    if isinstance(initial, Mapping) and list(initial) == ["kind"]:
-        initial = initial["kind"]
-    return Model(
+    model = Model(
         _read_population(document["population"]),
-        _read_disease(document["disease"]),
+        read_disease(document["disease"]),
         _read_rule(document["mixing"], "mixing"),
-        initial,
+        document.get("initial"),
         read_changes(document.get("changes", {})),
+        parameters=as_table("parameters", document.get("parameters", {})),
+        outputs=document.get("outputs"),
+        start=document.get("start", start),
     )
+    return model.replace(document["set"]) if document.get("set") else model
+
+
+def from_first_release(document: Mapping[str, Any]) -> dict[str, Any]:
+    """A model as the first release saved it, which listed the infected even if nobody had.
+
+    That list missed relapse and reservoirs, so it is dropped where that release derived it.
+    """
+    disease = dict(document["disease"])
+    if "infected" in disease and "parameters" not in document:
+        infections = [flow for flow in disease["flows"] if flow["kind"] == "infection"]
+        susceptible = {f["source"] for f in infections} - {f["target"] for f in infections}
+        susceptible.add(disease["compartments"][0])
+        links = [
+            (flow.get("target"), flow.get("source"))
+            for flow in disease["flows"]
+            if flow["kind"] != "infection" and flow.get("source") not in susceptible
+        ]
+        if set(disease["infected"]) == reachable(disease["infectious"], links):
+            del disease["infected"]
+    return {**document, "disease": disease}
 
 
 class _OwnCode(Exception):
     """The model holds a user's module, which data cannot describe."""
+
+
+def _is_preset(disease: Disease) -> bool:
+    if type(disease) is Disease or disease.infectious.formula_links:
+        return False
+    # A lever may have added a flow to it.
+    unchanged = len(disease.flows) == (3 if isinstance(disease, SEIR) else 2)
+    return unchanged and np.asarray(disease.infectious["I"]).tolist() == 1
 
 
 def _plain(value: Any) -> Any:
@@ -140,32 +181,54 @@ def _plain(value: Any) -> Any:
         return np.asarray(value).tolist()
     if isinstance(value, reserved.Kernel):
         return _plain(value.given)
-    if isinstance(value, str | float):
+    if isinstance(value, str | float | bool):
         return value
     if type(value) not in _KIND_OF and type(value) is not Population:
         raise _OwnCode
-    fields = {f.name: getattr(value, f.name) for f in dataclasses.fields(value)}
-    table = {
-        k: _plain(v)
-        for k, v in fields.items()
-        if v is not None and k not in ("labels", "flow_parameters")
-    }
+    keys = inspect.signature(type(value)).parameters
+    if isinstance(value, Disease) and not _is_preset(value):
+        keys = inspect.signature(Disease).parameters
+    fields = {f.name: getattr(value, f.name) for f in dataclasses.fields(value) if f.name in keys}
+    table = {name: _plain(entry) for name, entry in fields.items() if entry is not None}
     if isinstance(value, Population):
         return {"strata": {k: list(levels) for k, levels in value.strata.items()}, **table}
     if isinstance(value, Disease):
         table |= _plain(value.flow_parameters)
-        if type(value) is not Disease and table["infectious"] == {"I": 1.0}:
-            accepted = inspect.signature(type(value)).parameters
-            table = {name: entry for name, entry in table.items() if name in accepted}
-        else:
+        if value.infected_as_given:
+            table["infected"] = list(value.infected_as_given)
+        if "flows" in table:
             return {"kind": "custom", **table}
     return {"kind": _KIND_OF[type(value)], **table}
+
+
+def _with_formulas(document: dict[str, Any], model: Model) -> dict[str, Any]:
+    """Each formula in the place of its number; one that covers only some entries, under `set`."""
+    later = {}
+    for steps, link, _ in links_in(model):
+        for layer in link.layers:
+            path = f"{'.'.join(steps)}[{layer.selector}]"
+            if layer.selector is None:
+                table = functools.reduce(operator.getitem, steps[:-1], document)
+                table[steps[-1]] = layer.given
+            else:
+                later[path] = _plain(model.get(path)) if layer.written is None else layer.given
+    return document | ({"set": later} if later else {})
 
 
 def to_document(model: Model) -> dict[str, Any] | None:
     """The model as plain data, or None if it holds a user's own module."""
     try:
-        document = {section: _plain(getattr(model, section)) for section in SECTIONS}
+        document = {name: _plain(getattr(model, name)) for name in SECTIONS if name != "outputs"}
     except _OwnCode:
         return None
-    return document | ({"initial": {"kind": "endemic"}} if model.starts_endemic else {})
+    if model.starts_endemic:
+        without = {"without": list(model.initial.marked)} if model.initial.marked else {}
+        document["initial"] = {"kind": "endemic", **without}
+    if model.outputs:
+        document["outputs"] = {
+            x.name: x.of if x.among is None else {"of": x.of, "among": x.among}
+            for x in model.outputs
+        }
+    if model.start is not None:
+        document["start"] = model.start
+    return _with_formulas(document, model)

@@ -2,7 +2,7 @@
 
 import functools
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -11,47 +11,58 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..core.arrays import is_concrete, ratio
-from ..core.binding import bind, bind_value
-from ..core.errors import DiffmixError, DiffmixWarning, listing, located, one_of
+from ..core.arrays import AnyArray, is_concrete, ratio
+from ..core.binding import bind, bind_value, names_in
+from ..core.errors import DiffmixError, DiffmixWarning, finite, listing, located
 from ..core.labels import Labels
+from ..core.links import links_in, with_link
 from ..core.parameters import (
-    GROUP,
     PAIR,
     Domain,
     Pending,
     Record,
     as_parameter,
-    in_range,
-    parameters,
+    pathless,
     real,
     spelled,
     with_fields,
 )
+from ..core.parameters import parameters as named_numbers
 from ..core.paths import Target, resolve
 from ..mixing.base import Census
-from ..mixing.checks import check_rule
-from .changes import ParameterChange, Pulse, Schedule
+from . import checks, formulas
+from .changes import TIE, ParameterChange, Schedule
 from .disease import Disease
+from .formulas import TIME, Steps
+from .initial import PEOPLE, read_initial
+from .outputs import Output, read_outputs
 from .population import Population
 
 State = Float[Array, "compartment group"]
-PEOPLE = Domain(GROUP, "a number of people cannot be negative", missing=0.0)
+OWN_NUMBER = Domain(PAIR, real().rule, low=-np.inf, by_row=True)
 
 
 class Model(eqx.Module):
     """A population, a disease and a mixing rule, with a starting state and changes over time.
 
     `initial` gives people by compartment; the first compartment, if left out, holds the rest of
-    `population.size`. `initial="endemic"` starts at the endemic equilibrium instead. `changes`
-    names each `Step`, `Ramp`, `Season`, `Schedule` or `Pulse`; they apply in order.
+    `population.size`. `initial="endemic"` starts at the endemic equilibrium instead, and
+    `{"kind": "endemic", "without": [...]}` at the one that lacks some compartments. `changes` names
+    each `Step`, `Ramp`, `Season`, `Schedule`, `Curve` or `Pulse`; they apply in order.
+
+    `parameters` holds your own numbers, which any other number may be a formula of. `outputs`
+    names formulas of flows or of compartments. `start` is the time at which the model starts.
     """
 
+    parameters: Record = named_numbers(OWN_NUMBER)
     population: Population
     disease: Disease
     mixing: Any
-    initial: Record = parameters(PEOPLE)
+    initial: Record = named_numbers(PEOPLE)
     changes: Record
+    outputs: tuple[Output, ...] = eqx.field(static=True)
+    start: float | None = eqx.field(static=True)
+    stopped_at: AnyArray = pathless()  # the time that formulas read for ever, after `at`
 
     def __init__(
         self,
@@ -60,6 +71,10 @@ class Model(eqx.Module):
         mixing: Any,
         initial: Mapping[str, Any] | str | None = None,
         changes: Mapping[str, Any] | None = None,
+        *,
+        parameters: Mapping[str, Any] | None = None,
+        outputs: Mapping[str, Any] | None = None,
+        start: float | None = None,
     ) -> None:
         if not isinstance(population, Population) or not isinstance(disease, Disease):
             raise DiffmixError("a Model takes a Population, a disease such as SIR, and a rule.")
@@ -69,9 +84,16 @@ class Model(eqx.Module):
         self.population, self.disease, self.mixing = population, disease, mixing
         with located("changes"):
             self.changes = Record(changes)
-        self.initial = Record(_people(initial, disease), as_parameter)
+        with located("parameters"):
+            self.parameters = Record(
+                parameters, lambda x: Pending(x) if x is None else as_parameter(x)
+            )
+        self.initial = read_initial(initial, disease)
+        self.outputs, self.stopped_at = read_outputs(outputs), None
+        self.start = None if start is None else finite("start", start)
+        checks.check_parameter_names(self)
         checked = self.checked()
-        for name in ("disease", "mixing", "initial", "changes"):
+        for name in ("parameters", "population", "disease", "mixing", "initial", "changes"):
             setattr(self, name, getattr(checked, name))
 
     @property
@@ -83,14 +105,13 @@ class Model(eqx.Module):
         return self.population.labels
 
     @property
+    def origin(self) -> float:
+        """The time at which it starts: 0, unless `start` says otherwise."""
+        return self.start or 0.0
+
+    @property
     def starts_endemic(self) -> bool:
         return not len(self.initial)
-
-    def target(self, path: str) -> Target:
-        return resolve(self, path, self.labels)
-
-    def by_group(self, value: Any) -> Array:
-        return jnp.broadcast_to(value, (len(self.labels),))
 
     def get(self, path: str) -> Array:
         """The number or numbers that a path names."""
@@ -98,16 +119,26 @@ class Model(eqx.Module):
         return model.target(path).get(model)
 
     def replace(self, values: Mapping[str, Any]) -> "Model":
-        """A copy with other numbers, by path. They are checked, except under jit or vmap."""
+        """A copy with other numbers or formulas, by path. Formulas of them follow.
+
+        They are checked, except under jit or vmap.
+        """
         if not isinstance(values, Mapping):
             raise DiffmixError('replace takes values by path, as in {"disease.recovery": 0.2}.')
         model = self.spelling_out(list(values))
+        checks.warn_of_stale_functions(model, values)
         for path, given in values.items():
             target, value = model.target(path), as_parameter(given)
+            if isinstance(value, Pending):
+                with located(path):
+                    is_formula = bool(names_in(value.given))
+                if is_formula:
+                    model = formulas.overridden(model, model.labels, target, value.given)
+                    continue
             if value is None or isinstance(value, Pending):
                 domain = target.domain if target.chosen is None else real()
                 value = bind_value(given, domain, model.labels, model.traits_and_size(), path)
-            model = target.set(model, value)
+            model = target.set(formulas.overridden(model, model.labels, target), value)
         return model.checked()
 
     def with_changes(self, **changes: Any) -> "Model":
@@ -116,37 +147,102 @@ class Model(eqx.Module):
         return with_fields(self, changes=merged).checked()
 
     def at(self, time: Any) -> "Model":
-        """The model with its parameters frozen as they are at one time."""
-        phases = [jnp.sum(change.breakpoints() <= time) for change in self.changes.values()]
-        return self.in_phase(time, phases)
+        """The model with its parameters frozen as they are at one time, after any change then."""
+        model = self.refreshed()
+        return model.in_phase(time, model.phases(time))
 
-    def in_phase(self, time: Any, phases: Sequence[Array]) -> "Model":
-        model = self
-        for change, phase in zip(self.changes.values(), phases, strict=True):
-            if isinstance(change, ParameterChange):
-                target = model._changed_by(change)
-                model = target.set(model, change.changed(target.get(model), time, phase))
-        return with_fields(model, changes=Record())
+    # What follows serves the package's other layers, and is no part of the public interface.
 
-    def _changed_by(self, change: ParameterChange) -> Target:
+    def target(self, path: str) -> Target:
+        return resolve(self, path, self.labels)
+
+    def by_group(self, value: Any) -> Array:
+        return jnp.broadcast_to(value, (len(self.labels),))
+
+    def traits_and_size(self) -> dict[str, AnyArray]:
+        return {**dict(self.population.traits.items()), "size": self.population.size}
+
+    @property
+    def time(self) -> AnyArray:
+        """The time that formulas read, until `in_phase` moves it on."""
+        return self.origin if self.stopped_at is None else self.stopped_at
+
+    def starting_at(self, start: float | None) -> "Model":
+        return self if start == self.start else with_fields(self, start=start).checked()
+
+    def refreshed(self) -> "Model":
+        """With every formula worked out from its inputs as they stand, before any change."""
+        return formulas.refreshed(self, self.labels, self.time)
+
+    def holding(self, arrays: Mapping[str, AnyArray]) -> "Model":
+        """With whole arrays by path, as a posterior keeps them, and no checks."""
+        return formulas.holding(self, self.labels, arrays).refreshed()
+
+    def spelling_out(self, paths: Iterable[str]) -> "Model":
+        """With "the rest of `size`" written as a formula, if a path names the first compartment."""
+        first, *others = self.disease.compartments
+        named = any(str(path).partition("[")[0].strip() == f"initial.{first}" for path in paths)
+        if not named or first in self.initial or self.starts_endemic:
+            return self
+        rest = " + ".join(f"initial.{name}" for name in others)
+        initial = self.initial.with_entries({first: as_parameter(0), **dict(self.initial.items())})
+        model = with_fields(self, initial=initial)
+        whole = model.target(f"initial.{first}[*]")
+        return formulas.overridden(model, self.labels, whole, f"size - ({rest})").refreshed()
+
+    def opened(self, paths: Sequence[str]) -> "Model":
+        """Ready for these paths to be set in compiled code: each is cut loose from its formula."""
+        model = self.spelling_out(paths)
+        checks.warn_of_stale_functions(model, paths)
+        for path in paths:
+            model = formulas.overridden(model, model.labels, model.target(path))
+        return model
+
+    def varying(self) -> list[Steps]:
+        """The numbers that follow time, each after those that it reads."""
+        inputs = formulas.inputs_by_number(self)
+        # The starting state and the changes themselves are read once, at the start.
+        inputs = {k: v for k, v in inputs.items() if k[0] not in ("initial", "changes")}
+        moving = {self.target(change.parameter).steps for change in self.parameter_changes()}
+        found = formulas.downstream(
+            inputs, moving | ({(TIME,)} if self.stopped_at is None else set())
+        )
+        return formulas.in_order({k: inputs.get(k, ()) for k in sorted(found - {(TIME,)})})
+
+    def parameter_changes(self) -> list[ParameterChange]:
+        return [change for change in self.changes.values() if isinstance(change, ParameterChange)]
+
+    def phases(self, time: AnyArray) -> list[Array]:
+        """For each change, how many of its breakpoints have passed."""
+        return [jnp.sum(change.breakpoints() <= time + TIE) for change in self.changes.values()]
+
+    def in_phase(self, time: AnyArray, phases: Sequence[Array]) -> "Model":
+        """`at`, for a model that is refreshed, with the phase of each change given."""
+        model, links = self, {linked.steps: linked for linked in links_in(self)}
+        clock = time if self.stopped_at is None else self.stopped_at
+        for steps in self.varying():
+            if steps in links:
+                model = formulas.evaluated(model, self.labels, links[steps], clock)
+            for change, phase in zip(self.changes.values(), phases, strict=True):
+                if (
+                    isinstance(change, ParameterChange)
+                    and self.target(change.parameter).steps == steps
+                ):
+                    target = model.changed_by(change)
+                    model = target.set(model, change.changed(target.get(model), time, phase))
+                    model = with_link(model, steps, None) if steps in links else model
+        reads_time = any(TIME in x.link.names for x in links.values())
+        reads_time |= any(TIME in flow.names for flow in self.disease.flows)
+        stopped_at = as_parameter(clock) if reads_time or self.outputs else None
+        return with_fields(model, changes=Record(), stopped_at=stopped_at)
+
+    def changed_by(self, change: ParameterChange) -> Target:
         target = self.target(change.parameter)
         if isinstance(change, Schedule) and change.levels.ndim == 2:
             if target.chosen is not None or not target.domain.axes:
                 raise DiffmixError("levels by group need a whole parameter that varies by group.")
-            return self.target(f"{target.name}[{'*,*' if target.domain.axes == PAIR else '*'}]")
+            return self.target(target.spread_path)
         return target
-
-    def traits_and_size(self) -> dict[str, Any]:
-        return {**dict(self.population.traits.items()), "size": self.population.size}
-
-    def spelling_out(self, paths: Sequence[str]) -> "Model":
-        """The model with its first compartment written out, if a path names that."""
-        first = self.disease.compartments[0]
-        named = any(str(path).partition("[")[0].strip() == f"initial.{first}" for path in paths)
-        if not named or first in self.initial or self.starts_endemic:
-            return self
-        people = {first: self.given_state()[0], **dict(self.initial.items())}
-        return with_fields(self, initial=Record(people))
 
     def given_state(self) -> State:
         given = {name: self.by_group(value) for name, value in self.initial.items()}
@@ -154,92 +250,46 @@ class Model(eqx.Module):
         names = self.disease.compartments
         return jnp.stack([given.get(name, rest * (name == names[0])) for name in names])
 
-    def census(self, state: State) -> Census:
-        rows = dict(zip(self.disease.compartments, state, strict=True))
+    def census(self, people: State | Sequence[Array]) -> Census:
+        rows = dict(zip(self.disease.compartments, people, strict=True))
         living = functools.reduce(jnp.add, rows.values())
         ill = functools.reduce(jnp.add, (rows[name] for name in self.disease.infectious))
-        size = self.by_group(self.population.size)
-        return Census(living, ratio(ill, living), size, self.population.traits, self.labels)
-
-    def _extremes(self) -> Any:
-        """The changing parameters, stacked over the times at which they are most extreme."""
-        changes = [c for c in self.changes.values() if isinstance(c, ParameterChange)]
-        times = jnp.concatenate([change.extremes() for change in changes])
-        names = {self.target(change.parameter).name for change in changes}
-        return times, jax.vmap(lambda t: {n: self.at(t).get(n) for n in sorted(names)})(times)
-
-    def is_valid(self) -> Array:
-        """What `_checked` refuses, as a value for compiled code."""
-        valid = in_range(self) & jnp.all(self.given_state() >= -1e-12 * self.population.size)
-        if any(isinstance(change, ParameterChange) for change in self.changes.values()):
-            for name, values in self._extremes()[1].items():
-                valid &= jnp.all(self.target(name).domain.allows(values))
-        return valid
+        population = self.population
+        return Census(
+            living,
+            ratio(ill, living),
+            self.by_group(population.size),
+            population.traits,
+            self.labels,
+            population.surveyed_size,
+        )
 
     def checked(self) -> "Model":
-        model = bind(self, self.labels, self.traits_and_size())
-        for name, change in model.changes.items():
-            with located(f"changes.{name}"):
-                model._check_change(change)
+        """With every number an array, and refused if any is out of its range."""
+        model = formulas.settled(self, self.labels, self.time)
+        checks.check_formulas(model)
+        model = bind(model, self.labels, {})
+        checks.check_structure(model)
         if is_concrete(model):
+            empty = bool(np.any(np.asarray(model.population.size) == 0))
+            model = with_fields(
+                model, population=with_fields(model.population, has_empty_groups=empty)
+            )
             with jax.ensure_compile_time_eval():
-                model._check_values()
+                checks.check_values(model)
         return model
-
-    def _check_change(self, change: Any) -> None:
-        if isinstance(change, Pulse):
-            one_of("source", change.source, self.disease.compartments)
-            one_of("target", change.target, set(self.disease.compartments) - {change.source})
-        elif not isinstance(change, ParameterChange):
-            raise DiffmixError("a change is a Step, Ramp, Season, Schedule or Pulse.")
-        elif self._changed_by(change).steps[0] in ("initial", "changes"):
-            raise DiffmixError(f"{change.parameter} cannot change over time. A Pulse moves people.")
-        elif isinstance(change, Schedule):
-            change.check()
-
-    def _check_values(self) -> None:
-        if self.disease.compartments[0] not in self.initial:
-            size = np.broadcast_to(self.population.size, len(self.labels))
-            placed = sum((np.asarray(v) for v in self.initial.values()), 0 * size)
-            for i in np.flatnonzero(placed > size * (1 + 1e-12))[:1]:
-                raise DiffmixError(
-                    f'initial puts {placed[i]:g} people in "{self.groups[i]}", whose size is '
-                    f"{size[i]:g}. Lower them, or give initial.{self.disease.compartments[0]}."
-                )
-        check_rule(self.mixing, lambda: self.census(self.given_state()))
-        if any(isinstance(change, ParameterChange) for change in self.changes.values()):
-            times, extremes = jax.device_get(_extremes(self))
-            for name, values in extremes.items():
-                domain = self.target(name).domain
-                for index in np.argwhere(~domain.allows(values))[:1]:
-                    raise DiffmixError(
-                        f"changes take {name} to {values[tuple(index)]:g} at time "
-                        f"{times[index[0]]:g}; {domain.rule}."
-                    )
 
     def __repr__(self) -> str:
         heading = (
             f"Model: {type(self.disease).__name__} ({', '.join(self.disease.compartments)}) "
             f"with {type(self.mixing).__name__}\n  groups: {listing(self.groups, 8)}"
         )
-        return spelled(self, heading) + "\n  initial: endemic" * self.starts_endemic
-
-
-_extremes = eqx.filter_jit(Model._extremes)
-
-
-def _people(initial: Any, disease: Disease) -> dict[str, Any]:
-    if isinstance(initial, str):
-        one_of("initial", initial, ["endemic"])
-        return {}
-    if isinstance(initial, Record) and not len(initial):
-        return {}
-    with located("initial"):
-        given = dict(Record(initial).items())
-        for name in given:
-            one_of("a compartment", name, disease.compartments)
-    first, *rest = disease.compartments
-    return {name: given.get(name, 0.0) for name in [first] * (first in given) + rest}
+        lines = [spelled(self, heading)]
+        if self.starts_endemic:
+            lines.append("  initial: endemic")
+        if self.start is not None:
+            lines.append(f"  start: {self.start:g}")
+        return "\n".join(lines)
 
 
 def require_model(model: Any) -> None:

@@ -15,11 +15,20 @@ from .base import Observation, first_column
 _MAX_TIMES = 100_000
 
 
-def settled_calendar(calendar: Calendar | None, data: Sequence[Observation]) -> Calendar:
-    """The calendar, with the first date in the data as its start if it has none."""
+def on_one_clock(
+    model: Model, calendar: Calendar | None, data: Sequence[Observation]
+) -> tuple[Model, Calendar]:
+    """The model and the calendar with one start: the calendar's, the model's, or the data's first date."""
     calendar = Calendar() if calendar is None else calendar
     if not isinstance(calendar, Calendar):
         raise DiffmixError('calendar must be a Calendar, such as Calendar("week", "2024-01-01").')
+    if calendar.start is None and model.start:
+        calendar = dataclasses.replace(calendar, start=model.start)
+    calendar = _with_start(calendar, data)
+    return (model if calendar.start is None else model.starting_at(calendar.origin)), calendar
+
+
+def _with_start(calendar: Calendar, data: Sequence[Observation]) -> Calendar:
     starts = [x.table[first_column(x.table)] for x in data if x.table is not None]
     dates = [column.min() for column in starts if column.dtype.kind == "M"]
     if calendar.start is None and calendar.unit and dates:

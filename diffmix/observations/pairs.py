@@ -8,6 +8,7 @@ from jax import Array
 
 from ..mixing.base import Census
 from ..model.model import Model
+from ..system.system import System
 from .likelihood import Rows, Solution
 
 
@@ -21,10 +22,11 @@ def over_pairs(
     rows: Rows, solution: Solution, matrix: Callable[[Model, Census], Array]
 ) -> OverPairs:
     """Sum a `matrix` that holds a number for each pair of people, at each row's time."""
+    system = System(solution.model)
 
     def at(time: Array, state: Array) -> tuple[Array, Array]:
-        model = solution.model.at(time)
-        census = model.census(state)
+        now = system.at(time)
+        model, census = now.model, now.census(state)
         people = rows.selections * census.living[None, :]
         return people @ matrix(model, census) @ people.T, people.sum(axis=1)
 

@@ -30,11 +30,10 @@ class Case(NamedTuple):
 
     def holding(self, arrays: Mapping[str, Array]) -> "Case":
         """With whole arrays by path, as a posterior keeps them. Those of other data are passed over."""
-        model, data = self.model, self.data
+        data = self.data
         for path, value in arrays.items():
             section, *steps = path.split(".")
-            if section != "data":
-                model = put(model, (section, *steps), value)
-            elif steps[0] in data:
+            if section == "data" and steps[0] in data:
                 data = put(data, tuple(steps), value)
-        return self._replace(model=model, data=data)
+        own = {path: value for path, value in arrays.items() if not path.startswith("data.")}
+        return self._replace(model=self.model.holding(own), data=data)

@@ -12,17 +12,20 @@ import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 
+from ..analysis.scaling import scalable
 from ..core import expressions
 from ..core.errors import DiffmixError, located
 from ..core.expressions import Call
 from ..core.parameters import GROUP, PAIR, Domain
 from ..core.paths import Target
+from ..model.checks import require_used
+from ..model.formulas import downstream, inputs_by_number
+from ..model.model import Model
 from ..sampling.coordinates import from_distance, to_distance
 from . import statements as stated
 from .case import Case
 
 R0, ACCEPTANCE = "r0", "mixing.acceptance"
-_EVERY = {GROUP: "[*]", PAIR: "[*,*]"}
 
 
 class Unknown(eqx.Module):
@@ -106,7 +109,9 @@ def assign(unknowns: tuple[Unknown, ...], case: Case, choose: Choose) -> Case:
     helpers: dict[str, Array] = {}
 
     def lookup(name: str) -> Array:
-        return helpers[name] if name in helpers else case.get(case.target(name))
+        if name in helpers:
+            return helpers[name]
+        return case._replace(model=case.model.refreshed()).get(case.target(name))
 
     for unknown in unknowns:
         target = unknown.target
@@ -126,7 +131,21 @@ def assign(unknowns: tuple[Unknown, ...], case: Case, choose: Choose) -> Case:
                     f"it gives shape {value.shape} for a parameter of shape {target.shape}."
                 )
             case = case.set(target, jnp.sqrt(value) if unknown.name == ACCEPTANCE else value)
-    return case._replace(helpers=helpers)
+    return Case(case.model.refreshed(), case.data, helpers)
+
+
+def opened_for(priors: Mapping[str, Any], model: Model) -> Model:
+    """The model ready for its priors: a path that has one is cut loose from any formula."""
+    paths = ["mixing.preference" if name == ACCEPTANCE else name for name in priors]
+    paths = [p for p in paths if isinstance(p, str) and "." in p and not p.startswith("data.")]
+    with located("priors"):
+        model = model.opened(paths)
+        stated_as_text = [text for text in priors.values() if isinstance(text, str)]
+        read = [
+            path for path in paths if any(path.partition("[")[0] in text for text in stated_as_text)
+        ]
+        require_used(model, [path for path in paths if path not in read])
+    return scalable(model)[0] if R0 in priors else model
 
 
 def bind_priors(priors: Any, case: Case) -> tuple[Unknown, ...]:
@@ -149,7 +168,7 @@ def bind_priors(priors: Any, case: Case) -> tuple[Unknown, ...]:
 
     claims = {n: u.target for n, u in unknowns.items() if u.target is not None}
     if R0 in unknowns:  # R0 is met by scaling the transmission.
-        claims[R0] = case.target("disease.transmission")
+        claims[R0] = case.target(scalable(case.model)[1])
     for i, (name, target) in enumerate(claims.items()):
         for other in (o for o in list(claims)[:i] if claims[o].overlaps(target)):
             raise DiffmixError(f'priors: "{other}" and "{name}" both set {target.name}. Keep one.')
@@ -159,12 +178,22 @@ def bind_priors(priors: Any, case: Case) -> tuple[Unknown, ...]:
             used = [case.target(n) for n in found if n not in helpers & set(unknowns)]
         tie, target = unknowns[name], unknowns[name].target
         spread = any(x.shape for x in used) or any(unknowns[n].shape for n in found if n in helpers)
-        if not tie.size and target and not target.axes and spread and target.domain.axes in _EVERY:
+        if (
+            not tie.size
+            and target
+            and not target.axes
+            and spread
+            and target.domain.axes in (GROUP, PAIR)
+        ):
             # A scalar that is tied to arrays becomes one.
-            whole = case.target(target.name + _EVERY[target.domain.axes])
+            by_pair = target.domain.axes == PAIR and any(x.axes == PAIR for x in used)
+            whole = case.target(f"{target.name}[*,*]" if by_pair else target.spread_path)
             unknowns[name] = dataclasses.replace(tie, target=whole)
         graph[name] = [n for n in found if n in helpers]
-        graph[name] += [n for n, claim in claims.items() if any(map(claim.overlaps, used))]
+        for other, claim in claims.items():
+            followers = downstream(inputs_by_number(case.model), [claim.steps]) - {claim.steps}
+            if any(claim.overlaps(x) or x.steps in followers for x in used):
+                graph[name].append(other)
         if R0 in graph[name] and R0 not in found:
             raise DiffmixError(
                 f'priors, "{name}": with a prior on r0, transmission is not known yet.'

@@ -1,5 +1,7 @@
 """`report`: a self-contained page for a fit, a forecast, a policy or a sweep."""
 
+import contextlib
+import json
 from collections.abc import Mapping
 from typing import Any
 
@@ -11,10 +13,13 @@ from ..control.policy import Policy
 from ..core.errors import DiffmixError
 from ..core.output import PathLike, refuse_existing, write_text
 from ..fitting.posterior import Posterior
+from ..model.disease import Disease
+from ..model.documents import from_first_release, read_disease
 from ..model.model import Model
 from ..scenarios.forecast import Forecast
 from ..sweeps.maps import heat_map, mappable
 from . import fits
+from .diagram import flow_diagram
 from .page import Section, render
 
 
@@ -47,7 +52,22 @@ def report(
             raise DiffmixError("report takes the result of fit, forecast, optimize or sweep.")
         title, sections = "Fit", [s for label, x in named.items() for s in fits.verdict(x, label)]
         sections += [s for label, x in named.items() for s in fits.details(x, truth, label)]
+    if disease := _disease_of(result):
+        # After the banners, which say whether to read on.
+        place = next((i for i, section in enumerate(sections) if not section.tone), len(sections))
+        sections.insert(place, Section("The model", figure=flow_diagram(disease)))
     write_text(path, render(f"diffmix: {title.lower()}", sections), overwrite)
+
+
+def _disease_of(result: Any) -> Disease | None:
+    """None for a stored result whose model holds the user's own code."""
+    if isinstance(result, xarray.Dataset):
+        document = json.loads(result.attrs.get("model", "null"))
+        return document and read_disease(from_first_release(document)["disease"])
+    result = next(iter(result.values())) if isinstance(result, Mapping) else result
+    with contextlib.suppress(DiffmixError):
+        return getattr(result, "posterior", result).model.disease
+    return None
 
 
 def _forecast(forecast: Forecast) -> list[Section]:

@@ -1,7 +1,8 @@
 """Forecasts from a fit, scenarios beside them, and scores against what came to pass."""
 
+import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import jax
@@ -10,11 +11,19 @@ import pandas as pd
 
 from ..core import plotting
 from ..core.compiled import Compiled
-from ..core.errors import DiffmixError, SolveError, as_seed, finite, located, suggestion
+from ..core.errors import (
+    DiffmixError,
+    DiffmixWarning,
+    SolveError,
+    as_seed,
+    counted,
+    finite,
+    located,
+    suggestion,
+)
 from ..core.settings import use_compilation_cache
-from ..model.changes import ParameterChange, Pulse, Step
-from ..model.dynamics import INCIDENCE
-from ..model.model import Model
+from ..model.checks import is_valid
+from ..model.disease import INCIDENCE
 from ..observations.alignment import align
 from ..observations.base import as_observations, first_column, table_of
 from ..observations.designs import continued
@@ -22,21 +31,23 @@ from ..observations.kinds.incidence import Incidence
 from ..observations.likelihood import Expectation, Solution, expectations, flows_of, replicate
 from ..observations.predictive import MAX_PANELS, QUANTILES, Predictive, crps, draw_bands
 from ..priors.case import Case
-from ..simulation.run import SOLVED
-from ..simulation.simulate import Accuracy, solve
+from ..simulation.equations import SOLVED
+from ..simulation.solving import Accuracy, solve
 from .fitted import Fitted, as_fitted
+from .scenario import BASELINE, DRAW, applied, named_scenarios
 
-BASELINE = "baseline"
 _TOTAL = "all infections"
 
 
 @dataclass(frozen=True, repr=False)
 class Forecast:
-    """What each data stream will show, and `infections[scenario]` (draw,) over the whole span."""
+    """What each data stream will show, and `infections[scenario]` (draw,) from the data's end on."""
 
     posterior: Fitted
     scenarios: Mapping[str, Predictive]
     infections: Mapping[str, np.ndarray]
+    # Those averted before the data's end, by the scenarios that part from the baseline earlier.
+    averted_earlier: Mapping[str, np.ndarray] = field(default_factory=dict)
 
     def table(self) -> pd.DataFrame:
         """Quantiles of future data, noise included, by scenario."""
@@ -48,20 +59,28 @@ class Forecast:
         )
 
     def averted(self) -> pd.DataFrame:
-        """Infections, reported or not, and how many each scenario averts, draw by paired draw."""
+        """Infections, reported or not, and how many each scenario averts, draw by paired draw.
+
+        `infections` are those after the data's end. What is averted counts from where a scenario
+        parts from the baseline; `averted_earlier` is the part of it before the data's end, if any.
+        """
         rows = {}
         for name, infections in self.infections.items():
-            saved = self.infections[BASELINE] - infections
+            earlier = self.averted_earlier.get(name, 0.0)
+            saved = self.infections[BASELINE] - infections + earlier
             levels = {
                 f"averted_{k}": np.quantile(saved, QUANTILES[k]) for k in ("q5", "median", "q95")
             }
             rows[name] = {"infections": infections.mean(), "averted_mean": saved.mean(), **levels}
+            if self.averted_earlier:
+                rows[name]["averted_earlier"] = np.mean(earlier)
         return pd.DataFrame.from_dict(rows, orient="index").rename_axis("scenario")
 
     def score(self, data: Any) -> pd.DataFrame:
         """Score the baseline on held-out data: mean CRPS, and the coverage of its intervals.
 
         `naive_crps` is the score of repeating each group's last fitted value. Lower is better.
+        `unscored` counts the values after the fit's end that match no row of the forecast.
         """
         baseline, scores = self.scenarios[BASELINE], {}
         own, fitted = ({x.name: x for x in side} for side in (baseline.data, self.posterior.data))
@@ -71,6 +90,9 @@ class Forecast:
             if name not in own:
                 raise DiffmixError(f'the forecast has no data "{name}". {suggestion(name, own)}')
             rows, truth = (_keyed(table_of(side), self.posterior) for side in (own[name], x))
+            unscored = _unscored(
+                x.name, truth, rows, _keyed(table_of(fitted[name]), self.posterior)
+            )
             truth = truth["value"].reindex(rows.index).to_numpy()
             if not (known := ~np.isnan(truth)).any():
                 raise DiffmixError(f"data.{x.name} has no value for any time and group forecast.")
@@ -80,6 +102,7 @@ class Forecast:
             low90, low50, _, high50, high90 = np.quantile(draws, list(QUANTILES.values()), axis=0)
             scores[name] = {
                 "rows": len(truth),
+                "unscored": unscored,
                 "crps": crps(draws, truth).mean(),
                 "naive_crps": np.abs(naive - truth).mean(),
                 "coverage_50": np.mean((low50 <= truth) & (truth <= high50)),
@@ -119,24 +142,42 @@ def _keyed(table: pd.DataFrame, posterior: Fitted) -> pd.DataFrame:
     return table.set_index([table["group"].map(groups), *times])
 
 
-def _under(model: Model, scenario: Any, start: float) -> Model:
-    entries = scenario if isinstance(scenario, Mapping) else {"change": scenario}
-    changes = {}
-    for i, (path, entry) in enumerate(entries.items()):
-        is_change = isinstance(entry, ParameterChange | Pulse)
-        changes[f"scenario {i}"] = entry if is_change else Step(path, start, value=entry)
-    return model.with_changes(**changes)
+def _unscored(name: str, truth: pd.DataFrame, forecast: pd.DataFrame, fitted: pd.DataFrame) -> int:
+    """Count the values that are neither fitted nor forecast, and warn of them."""
+    ends = truth.index.get_level_values(-1)
+    later = truth[
+        (ends > fitted.index.get_level_values(-1).max()) & ~truth.index.isin(forecast.index)
+    ]
+    known = later["value"].notna() | later.get("at_least", later["value"]).notna()
+    hidden = (
+        truth[truth.index.isin(forecast.index) & truth["value"].isna()]
+        .get("at_least", pd.Series())
+        .notna()
+    )
+    left_out = later[known]
+    if len(left_out) or hidden.any():
+        beyond = np.sum(
+            left_out.index.get_level_values(-1) > forecast.index.get_level_values(-1).max()
+        )
+        reasons = {
+            "past the forecast's end": beyond,
+            "for other intervals or groups than the forecast's": len(left_out) - beyond,
+            "suppressed": hidden.sum(),
+        }
+        told = "; ".join(f"{counted(int(n), 'value')} {why}" for why, n in reasons.items() if n)
+        warnings.warn(f"data.{name}: not scored: {told}.", DiffmixWarning, stacklevel=3)
+    return len(left_out) + int(hidden.sum())
 
 
 def _project(given: tuple[Case, Any], values: dict[str, Any]) -> dict[str, Expectation]:
     case, times = given
 
     def one(values: dict[str, Any]) -> dict[str, Expectation]:
-        model, data, _ = case.holding(values)
+        model, data, _ = case.holding({k: v for k, v in values.items() if k != DRAW})
         flows = flows_of(data)
         states, counts, status = solve(model, times, flows, Accuracy())
         solution = Solution(model, times, states, {k: counts[:, i] for i, k in enumerate(flows)})
-        return expectations(data, solution, (status == SOLVED) & model.is_valid())
+        return expectations(data, solution, (status == SOLVED) & is_valid(model))
 
     return jax.lax.map(one, values)
 
@@ -151,8 +192,9 @@ def forecast(
 ) -> Forecast:
     """Continue a fit's incidence and prevalence data to `until`, a time or a date.
 
-    A scenario is a change such as a `Step`, or a dict of changes by name, or of values by path
-    that take hold when the data end. Every scenario uses the same draws.
+    A scenario is a change such as a `Step`, or a dict of changes by name and of values by path. A
+    value replaces the parameter's base value when the data end, and the model's changes still apply
+    to it. A change with an old name replaces that one. Every scenario uses the same draws.
     """
     use_compilation_cache()
     posterior = as_fitted(posterior)
@@ -169,19 +211,20 @@ def forecast(
         raise DiffmixError(
             f"until is {until:g}; it must be a period or more past the data's end at {start:g}."
         )
-    span = pd.DataFrame({"group": "*", "start": [start], "end": until, "value": np.nan})
-    data = [*future, Incidence(name=_TOTAL, flow=INCIDENCE).copy_with(table=span)]
-    if not isinstance(scenarios or {}, Mapping) or BASELINE in (scenarios or {}):
-        raise DiffmixError(f'scenarios go by name, and "{BASELINE}" is taken.')
-    predicted, infections = {}, {}
-    for name, scenario in {BASELINE: {}, **(scenarios or {})}.items():
+    span = {"group": "*", "start": [calendar.origin, start], "end": [start, until], "value": np.nan}
+    data = [*future, Incidence(name=_TOTAL, flow=INCIDENCE).copy_with(table=pd.DataFrame(span))]
+    predicted, before, after, parts_earlier = {}, {}, {}, []
+    for name, scenario in named_scenarios(scenarios).items():
         with located(f'scenario "{name}"'):
-            model = _under(posterior.model, scenario, start)
+            model, kept, parts_at = applied(posterior.model, scenario, start, values)
             times, bound = align(model, data, calendar, values)
-            found = Compiled(_project, (Case(model, bound, {}), times)).over(values)
-            infections[name] = found[_TOTAL].mean[:, 0]
-            if failed := np.isnan(infections[name]).sum():
+            found = Compiled(_project, (Case(model, bound, {}), times)).over(kept)
+            before[name], after[name] = found[_TOTAL].mean.T
+            if failed := np.isnan(after[name]).sum():
                 raise SolveError(f"{failed} draws are out of range or cannot be solved under it.")
+        if parts_at < start:
+            parts_earlier.append(name)
         rng = np.random.default_rng(as_seed(seed))
         predicted[name] = Predictive(future, replicate(bound, found, rng), calendar)
-    return Forecast(posterior, predicted, infections)
+    earlier = {name: before[BASELINE] - before[name] for name in parts_earlier}
+    return Forecast(posterior, predicted, after, earlier)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import optimistix
 from jax import Array
 
-from .system import Segments
+from .timeline import Segments
 
 
 class Solved(NamedTuple):
@@ -16,6 +16,17 @@ class Solved(NamedTuple):
     ok: Array
     steps: Array  # accepted steps in each segment
     reached: Array | None  # the share of its segment that each step reached, if recorded
+    solver_state: Any
+
+
+class _Carry(NamedTuple):
+    """What one segment hands to the next."""
+
+    y: Array
+    step: Array  # the length that the next step should have
+    used: Array  # steps so far
+    ok: Array
+    reached: Array | None
     solver_state: Any
 
 
@@ -46,7 +57,7 @@ def capacity(max_steps: int, segments: int) -> int:
 
 
 def integrate(
-    system: Any,
+    equations: Any,
     y0: Array,
     segments: Segments,
     solver: diffrax.AbstractSolver,
@@ -56,26 +67,31 @@ def integrate(
     *,
     longest: Any = jnp.inf,
     record: bool = False,
+    shares: Array | None = None,
     solver_state: Any = None,
 ) -> Solved:
     """Solve over each segment, with its time rescaled to [0, 1].
 
     Arrays may carry a trailing batch axis. The batch then shares its steps, and the max norm
-    holds every member to the tolerance. A `solver_state` is carried across segments.
+    holds every member to the tolerance. A `solver_state` is carried across segments. With `shares`
+    (segment, slot), the results are interpolated at those, instead of taken at the ends.
     """
     count = len(segments.start)
-    # Recording costs a buffer for each segment, so many segments get less room each.
+    # Recording costs a buffer for each segment, so with many segments each gets less.
     most = min(max_steps, max(32, max_steps // 16, 16 * max_steps // count))
-    saves = [diffrax.SubSaveAt(t1=True)]
-    saves += [diffrax.SubSaveAt(steps=True, fn=lambda *_: None)] * record
     keeps_state = solver_state is not None
 
     def field(s: Any, y: Array, segment: Segments) -> Array:
         time = segment.start + s * segment.length
-        return segment.length * system.field(y, time, segment.phases)
+        return segment.length * equations.field(y, time, segment.phases)
 
-    def cross(carry: Any, segment: Segments) -> Any:
-        y, step, used, ok, reached, kept = carry
+    def cross(carry: _Carry, part: tuple[Segments, Array | None]) -> tuple[_Carry, Any]:
+        (y, step, used, ok, reached, kept), (segment, wanted_at) = carry, part
+        saves = [diffrax.SubSaveAt(t1=True)]
+        if record:
+            saves.append(diffrax.SubSaveAt(steps=True, fn=lambda *_: None))
+        elif wanted_at is not None:  # After a failure the segment is empty, and so must these be.
+            saves.append(diffrax.SubSaveAt(ts=jnp.where(ok, wanted_at, 0)))
         span = jnp.maximum(jnp.max(segment.length), jnp.finfo(y.dtype).tiny ** 0.5)
         solution = diffrax.diffeqsolve(
             diffrax.ODETerm(field),
@@ -83,7 +99,7 @@ def integrate(
             t0=jnp.zeros((), y.dtype),
             t1=jnp.where(ok, 1, 0).astype(y.dtype),
             dt0=None,
-            y0=system.restart(y, segment.fires),
+            y0=equations.restart(y, segment.fires),
             args=segment,
             saveat=diffrax.SaveAt(subs=saves, solver_state=keeps_state, controller_state=True),
             stepsize_controller=_Controller(
@@ -108,10 +124,11 @@ def integrate(
         used += steps
         ok &= (solution.result == diffrax.RESULTS.successful) & jnp.all(jnp.isfinite(y))
         ok &= used <= capacity(max_steps, count)
-        return (y, step, used, ok, reached, solution.solver_state), (y, steps)
+        found = y if record or wanted_at is None else solution.ys[1]
+        return _Carry(y, step, used, ok, reached, solution.solver_state), (found, steps)
 
     buffer = jnp.ones(capacity(max_steps, count) + most, y0.dtype) if record else None
     first = jnp.max(segments.length) / 32
-    start = (y0, first, jnp.zeros((), int), jnp.asarray(True), buffer, solver_state)
-    (_, _, _, ok, reached, kept), (ends, steps) = jax.lax.scan(cross, start, segments)
-    return Solved(ends, ok, steps, reached, kept)
+    start = _Carry(y0, first, jnp.zeros((), int), jnp.asarray(True), buffer, solver_state)
+    last, (ends, steps) = jax.lax.scan(cross, start, (segments, shares))
+    return Solved(ends, last.ok, steps, last.reached, last.solver_state)

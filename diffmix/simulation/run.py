@@ -1,6 +1,7 @@
 """The result of a simulation."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import equinox as eqx
@@ -11,25 +12,28 @@ from jaxtyping import Array, Float, Int
 
 from ..core import plotting
 from ..core.arrays import is_concrete, or_nan, outer
-from ..core.errors import listing
+from ..core.errors import DiffmixError, listing, text
 from ..mixing.base import apply
-from ..model.dynamics import INCIDENCE, flow_names, require_flow
+from ..mixing.combined import CombinedMixing
+from ..model.disease import INCIDENCE
+from ..model.flows import Infection
 from ..model.model import Model, State
-
-SOLVED, FAILED, RULE_NOT_MET, BAD_TIMES = range(4)
+from ..system import counters
+from ..system.system import System
+from .equations import SOLVED
 
 
 class Run(eqx.Module):
     """A trajectory. `run["I"]` is (time, group); under vmap, batch axes come first.
 
-    `status` is 0 if solved, 1 if the solver failed, 2 if the mixing rule could not be met, and 3
-    if the times do not increase. Unless it is 0, every number is NaN.
+    `status` is 0 if solved, 1 if the solver failed, 2 if the mixing rule could not be met, 3 if
+    the times do not increase, and 4 if a rate or a formula left its range. Unless it is 0, every number is NaN.
     """
 
     model: Model
     times: Float[Array, " time"]
     states: Float[Array, "time compartment group"]
-    _counts: Float[Array, "interval flow group"]
+    counts: Float[Array, "interval counter group"]
     status: Int[Array, ""]
 
     @property
@@ -41,12 +45,52 @@ class Run(eqx.Module):
 
     def flow(self, name: str) -> Float[Array, "interval group"]:
         """The people who took a flow, such as "recovery", between each time and the next."""
-        return self._counts[..., flow_names(self.model).index(require_flow(self.model, name)), :]
+        return self.counted(counters.counter_of(self.model, name))
+
+    def counted(self, counter: str) -> Array:
+        return self.counts[..., counters.all_counters(self.model).index(counter), :]
+
+    def output(self, name: str, groups: str = "*") -> Array:
+        """An output summed over some groups: by interval if it counts flows, and else by time.
+
+        A flow, a compartment and "living" are outputs too. A ratio with nobody `among` is NaN.
+        """
+        chosen = self.model.labels.mask(text("groups", groups))
+        return _quotient(
+            *(jnp.sum(jnp.where(chosen, part, 0), axis=-1) for part in self.parts(name))
+        )
+
+    def by_group(self, name: str) -> Array:
+        """An output for each group."""
+        return _quotient(*self.parts(name))
+
+    def parts(self, name: str) -> list[Array]:
+        """By group, an output's `of` and any `among`."""
+        output = counters.output_named(self.model, name)
+        if counters.is_over_intervals(self.model, output):
+            return [self.counted(formula) for formula in output.formulas]
+        return [self.amount(formula) for formula in output.formulas]
+
+    def amount(self, formula: str) -> Float[Array, "time group"]:
+        """A formula of the compartments, at each time."""
+        return self.along(_Amount(formula))
 
     @property
     def incidence(self) -> Float[Array, "interval group"]:
         """New infections between each time and the next."""
         return self.flow(INCIDENCE)
+
+    @property
+    def incidence_by_infection(self) -> dict[str, Float[Array, "interval group"]]:
+        """`incidence` split by flow. One with no name of its own is called like "S_to_I"."""
+        disease, names = self.model.disease, []
+        for i, flow in enumerate(disease.flows):
+            own = disease.counted_as(i)
+            if INCIDENCE in own:
+                names.append(
+                    flow.way if flow.way in own and isinstance(flow, Infection) else own[0]
+                )
+        return {name: self.flow(name) for name in names}
 
     @property
     def living(self) -> Float[Array, "time group"]:
@@ -55,19 +99,27 @@ class Run(eqx.Module):
     @property
     def prevalence(self) -> Float[Array, "time group"]:
         """The infectious share of each group."""
-        return self._along(_prevalence)
+        return self.along(_prevalence)
 
     @property
     def partners(self) -> Float[Array, "time group"]:
         """Partnerships formed per person and unit time."""
-        return self._along(partners)
+        return self.along(_Partners(None))
+
+    @property
+    def partners_by_route(self) -> dict[str, Float[Array, "time group"]]:
+        """`partners` under each rule of a combined mixing."""
+        if not isinstance(self.model.mixing, CombinedMixing):
+            raise DiffmixError("only a combined mixing has routes. Use partners.")
+        return {route: self.along(_Partners(route)) for route in self.model.mixing.rules}
 
     @property
     def partnerships(self) -> Float[Array, "time group partner"]:
         """Partnerships formed between two groups per unit time."""
-        return self._along(partnerships)
+        return self.along(_partnerships)
 
-    def _along(self, function: Callable[[Model, State], Array]) -> Array:
+    def along(self, function: Callable[[System, State], Array]) -> Array:
+        """A function of the system and the state, at each time."""
         return _along(self, function)
 
     def to_xarray(self) -> Any:
@@ -78,8 +130,13 @@ class Run(eqx.Module):
         values: dict[str, Any] = {name: self[name] for name in self.model.disease.compartments}
         values |= {"partners": self.partners, "prevalence": self.prevalence}
         gap = [(0, 0)] * len(batch) + [(0, 1), (0, 0)]
-        for name in flow_names(self.model):
-            values.setdefault(name, np.pad(self.flow(name), gap, constant_values=np.nan))
+        if isinstance(self.model.mixing, CombinedMixing):
+            values |= {f"partners_{k}": x for k, x in self.partners_by_route.items()}
+        for name in [*self.model.disease.flow_names, *(x.name for x in self.model.outputs)]:
+            series = np.asarray(self.by_group(name))
+            if series.shape[-2] < self.times.shape[-1]:
+                series = np.pad(series, gap, constant_values=np.nan)
+            values.setdefault(name, series)
         times = np.asarray(self.times)
         first = times.reshape(-1, times.shape[-1])[0]
         stamps = {"time": first} if np.all(times == first) else {"times": ((*batch, "time"), times)}
@@ -111,24 +168,44 @@ class Run(eqx.Module):
         return f"Run: {what}; {span}; {outcome}"
 
 
-def _prevalence(model: Model, state: State) -> Array:
-    return model.census(state).prevalence
+def _quotient(of: Array, among: Array | None = None) -> Array:
+    return of if among is None else or_nan(among != 0, of / jnp.where(among == 0, 1, among))
 
 
-def partners(model: Model, state: State) -> Array:
-    census = model.census(state)
-    return apply(model.mixing, census, census.living)
+def _prevalence(system: System, state: State) -> Array:
+    return system.census(state).prevalence
 
 
-def partnerships(model: Model, state: State) -> Array:
-    model.labels.require_dense("partnerships")
-    census = model.census(state)
-    return outer(census.living, census.living) * model.mixing.pair_rate(census)
+# These two are dataclasses, not closures, so that a second call finds its compiled program.
+
+
+@dataclass(frozen=True)
+class _Amount:
+    formula: str
+
+    def __call__(self, system: System, state: State) -> Array:
+        return counters.amount(system, self.formula, state)
+
+
+@dataclass(frozen=True)
+class _Partners:
+    route: str | None
+
+    def __call__(self, system: System, state: State) -> Array:
+        rule, census = system.model.mixing, system.census(state)
+        return apply(rule if self.route is None else rule.only(self.route), census, census.living)
+
+
+def _partnerships(system: System, state: State) -> Array:
+    system.model.labels.require_dense("partnerships")
+    census = system.census(state)
+    return outer(census.living, census.living) * system.model.mixing.pair_rate(census)
 
 
 @eqx.filter_jit
-def _along(run: Run, function: Callable[[Model, State], Array]) -> Array:
+def _along(run: Run, function: Callable[[System, State], Array]) -> Array:
     if run.times.ndim > 1:
         return eqx.filter_vmap(lambda member: _along(member, function))(run)
-    values = jax.vmap(lambda t, state: function(run.model.at(t), state))(run.times, run.states)
+    system = System(run.model)
+    values = jax.vmap(lambda t, state: function(system.at(t), state))(run.times, run.states)
     return or_nan(run.ok, jnp.asarray(values))

@@ -10,43 +10,37 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..core.arrays import precision, ratio
-from ..core.parameters import put
 from ..model.model import Model
-from ..simulation import adaptive, grid
+from ..simulation import adaptive, explicit
+from ..simulation.equations import Equations, absolute_tolerance
 from ..simulation.rest import starting_state
-from ..simulation.simulate import Accuracy, longest_step
-from ..simulation.system import System, absolute_tolerance, timeline
+from ..simulation.solving import Accuracy, longest_step
+from ..simulation.timeline import timeline
+from ..system.system import System
 from .unroll import along_last, unrolled_along_last
 
 _MOST_GROUPS_UNROLLED = 4
 Arrays = dict[str, Array]  # whole parameters by path
 
 
-def holding(model: Model, arrays: Arrays) -> Model:
-    for name, value in arrays.items():
-        model = put(model, tuple(name.split(".")), value)
-    return model
-
-
 class _Batch(eqx.Module):
     model: Model
     arrays: Arrays
-    flows: tuple[str, ...] = eqx.field(static=True)
+    counters: tuple[str, ...] = eqx.field(static=True)
 
     def each(self, method: Callable[..., Any], *args: Any, spread: Any = along_last) -> Any:
         def one(arrays: Arrays, *args: Any) -> Any:
-            return method(System(holding(self.model, arrays), self.flows), *args)
+            return method(Equations(System(self.model.holding(arrays)), self.counters), *args)
 
         return spread(one)(self.arrays, *args)
 
     def field(self, y: Array, time: Array, phases: tuple[Array, ...]) -> Array:
         small = y.shape[1] <= _MOST_GROUPS_UNROLLED and not self.model.changes
-        return self.each(
-            System.field, y, time, phases, spread=unrolled_along_last if small else along_last
-        )
+        spread = unrolled_along_last if small else along_last
+        return self.each(Equations.field, y, time, phases, spread=spread)
 
     def restart(self, y: Array, fires: tuple[Array, ...]) -> Array:
-        return self.each(System.restart, y, fires)
+        return self.each(Equations.restart, y, fires)
 
 
 class _Tsit5(diffrax.AbstractAdaptiveSolver):
@@ -77,8 +71,8 @@ class _Tsit5(diffrax.AbstractAdaptiveSolver):
         kept, peak, when = solver_state
         # The last slope of a step is the first of the next, except at the start of a segment.
         first = jax.lax.cond(t0 == 0, lambda: terms.vf(t0, y0, args), lambda: kept)
-        slopes = grid.stages(tableau, lambda t, y: terms.vf(t, y, args), t0, h, y0, 6, first)
-        y1 = y0 + h * grid.weighted(tableau.b_sol, slopes)
+        slopes = explicit.stages(tableau, lambda t, y: terms.vf(t, y, args), t0, h, y0, 6, first)
+        y1 = y0 + h * explicit.weighted(tableau.b_sol, slopes)
         slopes.append(terms.vf(t1, y1, args))
         if self.infectious:
             top, share = _highest(
@@ -86,7 +80,7 @@ class _Tsit5(diffrax.AbstractAdaptiveSolver):
             )
             when = jnp.where(top > peak, args.start + (t0 + share * h) * args.length, when)
             peak = jnp.maximum(top, peak)
-        error = h * grid.weighted(tableau.b_error, slopes)
+        error = h * explicit.weighted(tableau.b_error, slopes)
         return y1, error, {"y0": y0, "y1": y1}, (slopes[-1], peak, when), diffrax.RESULTS.successful
 
     def _prevalence(self, y: Array, slope: Array) -> tuple[Array, Array]:
@@ -114,15 +108,16 @@ def solve_batch(
     accuracy: Accuracy,
     peaked: bool,
 ) -> tuple[Any, Any, Any, Array]:
-    """Each member's (states, counts, rule met), peak and its time; and whether the batch solved."""
+    """Each member's `Collected`, peak and its time; and whether the batch solved."""
     batch, rtol = _Batch(model, arrays, flows), precision(accuracy.rtol)
 
-    def prepare(system: System) -> Any:
-        first = starting_state(system.model, times[0])
-        atol = absolute_tolerance(system.model, first, rtol)
+    def prepare(equations: Equations) -> Any:
+        system = equations.system
+        first = starting_state(system)
+        atol = absolute_tolerance(system, first, rtol)
         return (
             first,
-            system.stack(first),
+            equations.stack(first),
             *timeline(system.model, times),
             atol,
             longest_step(system.model),
@@ -148,6 +143,6 @@ def solve_batch(
         longest=longest.min(),
         solver_state=state,
     )
-    collected = batch.each(System.collect, first, solved.ends, saved)
+    collected = batch.each(Equations.collect, first, solved.ends, saved)
     _, peak, when = solved.solver_state or (None, None, None)
     return collected, peak, when, solved.ok

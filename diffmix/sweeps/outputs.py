@@ -16,11 +16,14 @@ from ..analysis.thresholds import growth_rate, r0
 from ..core.errors import DiffmixError, names, one_of
 from ..core.parameters import PAIR, Record
 from ..core.paths import Target
-from ..model.dynamics import INCIDENCE, flow_names
+from ..model.checks import is_valid
+from ..model.disease import INCIDENCE
 from ..model.model import Model
-from ..simulation.run import SOLVED, Run
-from ..simulation.simulate import Accuracy, solve
-from .batch import Arrays, holding, solve_batch
+from ..simulation.equations import SOLVED
+from ..simulation.run import Run
+from ..simulation.solving import Accuracy, solve
+from ..system import counters
+from .batch import Arrays, solve_batch
 from .unroll import along_last
 
 OK, INVALID, FAILED = 0, 1, 2
@@ -47,7 +50,8 @@ def read_outputs(outputs: Any, model: Model) -> dict[str, Any]:
             raise DiffmixError('outputs is a list such as ["r0", "infections"].')
         keys = names("outputs", [getattr(x, "__name__", x) for x in given])
         given = dict(zip(keys, given, strict=True))
-    known = [*TOTALS, *model.disease.compartments, *flow_names(model)]
+    known = [*TOTALS, *model.disease.compartments, *model.disease.flow_names]
+    known += [output.name for output in model.outputs]
     for name, what in Record(given).items():
         if name in ("status", "time", "interval", "compartment", "path", "scenario", "draw", *PAIR):
             raise DiffmixError(f'an output cannot be named "{name}".')
@@ -87,7 +91,8 @@ class Job(eqx.Module):
         shape, n = shape[: len(shape) - len(tail)], len(self.model.groups)
         dims: list[str] = []
         for i, length in enumerate(shape):
-            timed = i == 0 and self._needs_run(base) and (len(shape) > 1 or length != n)
+            named = isinstance(base, str) and base not in TOTALS
+            timed = i == 0 and self._needs_run(base) and (named or len(shape) > 1 or length != n)
             if timed and length in (self.times.size, self.times.size - 1):
                 dims.append("time" if length == self.times.size else "interval")
             else:
@@ -99,7 +104,8 @@ class Job(eqx.Module):
         model = self.model
         for target, value in zip(self.targets, values, strict=True):
             model = target.set(model, value)
-        return model
+        # A posterior's array may have entries that follow a formula, which `holding` passes over.
+        return self.model.holding({t.name: model.get(t.name) for t in self.targets})
 
     def _measure(self, what: Any, model: Model, run: Run | None) -> Array:
         if callable(what):
@@ -109,7 +115,18 @@ class Job(eqx.Module):
         assert run is not None
         if what == "infections":
             return run.incidence.sum(axis=0)
-        return run[what] if what in model.disease.compartments else run.flow(what)
+        declared = any(what == output.name for output in model.outputs)
+        return run.output(what) if declared else run.by_group(what)
+
+    def _counters(self, what: Any) -> tuple[str, ...]:
+        """Those that the solver must add up for an output."""
+        if callable(what):
+            return counters.all_counters(self.model)
+        if what in _PEAKS:
+            return ()
+        return counters.output_named(
+            self.model, INCIDENCE if what == "infections" else what
+        ).formulas
 
     def _slopes(self, what: Any, values: tuple[Array, ...], peak_time: Any) -> Array:
         def outcome(vector: Array) -> Array:
@@ -117,7 +134,9 @@ class Job(eqx.Module):
             if what == "peak_prevalence":  # At a peak, a shift in its time changes nothing.
                 times = jnp.stack([times[0], jnp.maximum(peak_time, times[0] + 1e-9)])
             if self._needs_run(what):
-                run = Run(model, times, *solve(model, times, flow_names(model), self.accuracy))
+                run = Run(
+                    model, times, *solve(model, times, counters.all_counters(model), self.accuracy)
+                )
             if run is not None and what == "peak_prevalence":
                 return overall_prevalence(model, run.states[-1])
             return self._measure(what, model, run)
@@ -130,7 +149,7 @@ class Job(eqx.Module):
 
         def arrays_of(values: tuple[Array, ...]) -> tuple[Arrays, Array]:
             model = self._member(values)
-            valid = model.is_valid()
+            valid = is_valid(model)
             # An invalid member runs as the model given, so that it cannot hold up its neighbors.
             pairs = {name: (model.get(name), self.model.get(name)) for name in changed}
             return {
@@ -141,12 +160,8 @@ class Job(eqx.Module):
         last = tuple(jnp.moveaxis(value, 0, -1) for value in values)
         arrays, valid = along_last(arrays_of)(last)
         wanted = [self._base(what) for _, what in self.outputs if self._needs_run(what)]
-        every = flow_names(self.model)
-        flows = tuple(
-            f
-            for f in every
-            if any(callable(w) or f == {"infections": INCIDENCE}.get(w, w) for w in wanted)
-        )
+        every = counters.all_counters(self.model)
+        flows = tuple(f for f in every if any(f in self._counters(what) for what in wanted))
         collected, peak, when, solved = None, None, None, jnp.asarray(True)
         if wanted:
             peaked = any(what in _PEAKS for what in wanted)
@@ -157,10 +172,10 @@ class Job(eqx.Module):
         def finish(
             arrays: Arrays, values: Any, valid: Array, collected: Any, peak: Any, when: Any
         ) -> Any:
-            model, run = holding(self.model, arrays), None
+            model, run = self.model.holding(arrays), None
             if collected is not None:
-                states, counts, met = collected
-                valid &= met
+                states, counts, status, _ = collected
+                valid &= status == SOLVED
                 none = jnp.zeros_like(states[1:, 0])
                 counts = jnp.stack(
                     [counts[:, flows.index(f)] if f in flows else none for f in every], axis=1

@@ -11,15 +11,19 @@ import jax
 import numpy as np
 import xarray
 
+from ..analysis.scaling import SCALE, scalable
 from ..core.errors import DiffmixError, DiffmixWarning, finite, one_of, whole
+from ..core.links import links_in
 from ..core.output import PathLike
 from ..core.paths import axes_of
 from ..core.progress import progress_bar
 from ..core.records import fingerprint, versions
 from ..core.settings import use_compilation_cache
+from ..model.checks import require_used
 from ..model.documents import to_document
 from ..model.model import Model, require_model
-from ..simulation.simulate import Accuracy, as_times
+from ..simulation.simulate import as_times, warn_about_start
+from ..simulation.solving import Accuracy
 from .designs import Design, as_design
 from .outputs import FAILED, INVALID, TOTALS, Job, read_outputs
 from .store import NOT_RUN, Block, Layout, Results, block_shape, blocks
@@ -59,11 +63,15 @@ def sweep(
     """
     require_model(model)
     use_compilation_cache()
-    design, float64 = (
-        as_design(design),
-        one_of("precision", precision, ["float64", "float32"]) == "float64",
-    )
+    float64 = one_of("precision", precision, ["float64", "float32"]) == "float64"
+    fitted = None
+    if hasattr(design, "fitted_arrays"):
+        fitted = design.model if design.record["model"] else model
+        if design.calendar.start is not None:
+            model = model.starting_at(design.calendar.origin)
+    design = as_design(design)
     first = design.between(0, 1)
+    model = _opened(model, list(first), fitted)
     job = _job(
         model, first, read_outputs(outputs, model), until, times, Accuracy("tsit5", rtol, max_steps)
     )
@@ -138,10 +146,21 @@ def sweep(
     return results.finished({"invalid": int(counts[INVALID]), "failed": int(counts[FAILED])})
 
 
+def _opened(model: Model, paths: list[str], fitted: Model | None) -> Model:
+    """Ready for the design's paths. A fit holds whole arrays, though it may have set only a part."""
+    if fitted is None:
+        return model.opened(paths)
+    if SCALE in paths:
+        model = scalable(model)[0]
+    partly = {".".join(x.steps): x.link.layers for x in links_in(fitted) if x.link.layers}
+    entries = [f"{p}[{x.selector}]" for p in paths for x in partly.get(p, ()) if not x.written]
+    return model.opened([path for path in paths if path not in partly] + entries)
+
+
 def _job(
     model: Model, first: Any, outputs: dict[str, Any], until: Any, times: Any, accuracy: Accuracy
 ) -> Job:
-    model = model.spelling_out(list(first))
+    require_used(model, first)
     targets = tuple(model.target(path) for path in first)
     for i, target in enumerate(targets):
         for other in (other for other in targets[:i] if other.overlaps(target)):
@@ -161,8 +180,10 @@ def _job(
         )
     if until is not None:
         brief = all(name.removeprefix("gradient(").removesuffix(")") in TOTALS for name in named)
-        times = np.linspace(0, finite("until", until, 0), 2 if brief else 101)
-    times = None if times is None else np.asarray(as_times(times, model))
+        times = np.linspace(model.origin, finite("until", until, model.origin), 2 if brief else 101)
+    if times is not None:
+        times = np.asarray(as_times(times, model))
+        warn_about_start(model, times[0])
     # NumPy's arrays go to whichever device, precision or machine runs the job.
     job = Job(
         jax.device_get(model), times, targets, tuple(outputs.items()), accuracy, times is not None

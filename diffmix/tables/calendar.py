@@ -62,7 +62,7 @@ class Calendar:
     """The model's `unit` of time (day, week, month or year), and when it starts.
 
     A date as `start` is time 0, and defaults to the first date in the data. A number as `start`
-    is the time at which the model starts, and defaults to 0.
+    is the time at which the model starts, and defaults to 0; if it is a year, dates are years too.
     """
 
     unit: str | None = None
@@ -82,6 +82,11 @@ class Calendar:
         return isinstance(self.start, datetime.date)
 
     @property
+    def counts_years(self) -> bool:
+        """Whether its times are the calendar's years, as with a start of 2015."""
+        return self.unit == "year" and isinstance(self.start, float) and 1000 <= self.start < 3000
+
+    @property
     def origin(self) -> float:
         """The model's time at its start."""
         return 0.0 if self.dated or self.start is None else self.start
@@ -98,18 +103,23 @@ class Calendar:
         moments = np.asarray(moment)
         if moments.dtype.kind != "M":
             return moments.astype(float)
+        days = moments.astype("datetime64[s]").astype(float) / 86400
+        if self.counts_years:
+            return 1970 + month_number(days) / 12
         if not self.dated:
             raise DiffmixError(
                 "dates need the model's time unit and starting date. Set unit and start under "
                 '[time], or pass calendar=Calendar("week", "2024-01-01").'
             )
-        days, zero = moments.astype("datetime64[s]").astype(float) / 86400, day_number(self.start)
+        zero = day_number(self.start)
         if self.unit in DAYS:
             return (days - zero) / DAYS[self.unit]
         return (month_number(days) - month_number(zero)) / MONTHS[str(self.unit)]
 
     def date(self, time: Any) -> np.ndarray:
         """The date at each of the model's times."""
+        if self.counts_years:
+            return as_dates(month_to_days(12 * (np.asarray(time, float) - 1970)))
         if not self.dated:
             raise DiffmixError("this calendar has no starting date.")
         time, zero = np.asarray(time, float), day_number(self.start)

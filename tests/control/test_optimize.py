@@ -151,7 +151,10 @@ def test_doses_are_counted_in_people_and_held_to_their_budget_and_cap():
     )
     given = np.asarray(dm.simulate(policy.model, np.linspace(0, 50, 11)).flow("lever_doses"))[:, 0]
     assert policy.converged and 199.9 < given.sum() <= 200 + 1e-6
-    assert given[0] > 199 and given.max() <= 200 + 1e-6  # A dose is worth most at the start.
+    # A dose is worth most at the start, when the cap allows an effort of 40 in 990.
+    assert_allclose(policy.table()["effort"][0], 40 / 990, rtol=1e-3)
+    moments = dm.simulate(policy.model, np.linspace(0, 50, 5001)).flow("lever_doses") / 0.01
+    assert moments.max() <= 40
     assert policy.objective < policy.even < policy.baseline
 
 
@@ -185,3 +188,45 @@ def test_a_policy_for_a_posterior_is_judged_on_other_draws(saved_fit):
     assert_allclose(policy.baseline, np.sort(r0)[-8:].mean())
     assert_allclose(policy.table()["effort"], [0, 0.3], atol=1e-6)
     assert policy.tuned != policy.objective
+
+
+@pytest.mark.slow
+def test_a_policy_begins_at_the_endemic_state_that_it_finds():
+    model = one_group(dm.SIS(0.5, 0.25), 1e4, initial="endemic", start=2000)
+    policy = dm.optimize(
+        model, dm.Lever(BETA, bounds=(0, 0.6), constant=True), until=2020, starts=1
+    )
+
+    def field(_, y):
+        return [(new := 0.2 * y[0] * (1 - y[0] / 1e4)) - 0.25 * y[0], new]
+
+    assert_allclose(policy.objective, by_scipy(field, [5000, 0], [0, 20])[1, 1], rtol=1e-6)
+
+
+@pytest.mark.slow
+def test_r0_under_a_policy_is_that_before_the_models_own_changes():
+    model = one_group(dm.SIS(0.5, 0.25), changes={"season": dm.Season(BETA, 0.4, 365, 182.5)})
+    policy = dm.optimize(
+        model, dm.Lever(BETA, bounds=(0, 0.9)), minimize="cost", constraints={"r0": 1}, starts=1
+    )
+    assert_allclose(policy.table()["effort"], 0.5, rtol=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("births", "person_time"), [(None, 100 * 10), (0.1, 100 * (np.e - 1) / 0.1)]
+)
+def test_a_lever_pays_for_the_people_whom_it_reaches(births, person_time):
+    people = dm.Population(["general", "core"], [9900, 100], births=births)
+    model = dm.Model(people, dm.SIS(0.1, 0.25), dm.ProportionateMixing([1, 30]), {"I": [0, 5]})
+    lever = dm.Lever("mixing.contacts[core]", bounds=(0, 0.9), counts="people", budget=500)
+    policy = dm.optimize(model, lever, until=10, intervals=1, starts=1)
+    assert_allclose(policy.table()["effort"], 500 / person_time, rtol=1e-3)
+
+
+@pytest.mark.slow
+def test_spending_on_people_is_discounted_when_they_are_reached():
+    lever = dm.Lever(flow=["S", "R"], bounds=(0.5, 0.6), counts="people")
+    options = {"minimize": "cost", "discount": 0.1, "until": 50, "intervals": 1, "starts": 1}
+    policy = dm.optimize(one_group(size=1000, infected=0), lever, **options)
+    assert_allclose(policy.objective, 1000 * 0.5 / 0.6, rtol=1e-7)

@@ -114,7 +114,7 @@ def test_hierarchical_and_random_walk_priors_have_the_right_density_in_any_coord
         "disease.transmission": "Symmetric(Beta(2, 3))",
     }
     density = dm.log_density(model, priors, DESIGN)
-    free, points = draw_prior(density, 50, np.random.default_rng(0))
+    free, points, _ = draw_prior(density, 50, np.random.default_rng(0))
     _, log_prior, back = density.locate(points[0])
     assert_allclose(back, free[0])
     values = dict(

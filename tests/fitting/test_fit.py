@@ -9,6 +9,7 @@ from support import one_group
 
 import diffmix as dm
 from diffmix.fitting import step_checks
+from diffmix.fitting.criticism import misfits
 from diffmix.sampling.checkpoint import Checkpoint
 
 # Influenza in an English boarding school, BMJ 1978;1:578.
@@ -180,3 +181,33 @@ def test_a_saved_posterior_opens_whole_here_and_in_arviz(school, tmp_path):
         ),
         atol=0.05,
     )
+
+
+def test_an_approximate_fit_says_so():
+    verdict = fit_school(method="laplace").verdict
+    assert "approximate" in verdict and "The fit converged" not in verdict
+
+
+@pytest.mark.slow
+def test_a_prior_in_conflict_with_the_data_is_named_apart_from_the_sampling():
+    model = one_group(dm.SIR(0.6, 0.3), 1e4, 10)
+    priors = {"disease.recovery": "LogNormal(-6, 0.7)", "disease.transmission": "LogNormal(-1, 1)"}
+    with pytest.warns(
+        dm.DiffmixWarning, match="conflict with the priors: they pull disease.recovery"
+    ):
+        posterior = dm.fit(model, priors, dm.synthesize(model, until=60), progress=False)
+    row = posterior.summary().loc["disease.recovery"]
+    assert posterior.converged and row["status"] == "in conflict with its prior"
+    assert_allclose(row["shift"], (np.log(row["median"]) + 6) / 0.7, rtol=0.1)
+    assert_allclose(row["contraction"], 1 - (row["sd"] / row["mean"] / 0.7) ** 2, atol=0.002)
+
+
+def test_residuals_in_streaks_are_told_from_independent_ones():
+    rng, table = np.random.default_rng(0), pd.DataFrame({"time": np.arange(60), "group": "all"})
+    replicated, wave = rng.poisson(100, (1000, 60)), 100 + 10 * np.sin(np.arange(60) / 4)
+    (problem,) = misfits("cases", table.assign(value=np.round(wave)), replicated)
+    assert "run in streaks" in problem
+    alarms = [
+        misfits("cases", table.assign(value=rng.poisson(100, 60)), replicated) for _ in range(200)
+    ]
+    assert sum(map(bool, alarms)) <= 2

@@ -113,3 +113,57 @@ def test_calibration_passes_a_right_likelihood_and_catches_a_wrong_one():
         MODEL, PRIORS, dm.Incidence(), generate=dm.Incidence(dispersion=5), **options
     )
     assert wrong.failures == ["disease.transmission"]
+
+
+@pytest.mark.slow
+def test_scenarios_keep_the_other_changes_replace_by_name_and_count_from_where_they_part():
+    beta = "disease.transmission"
+    changes = {"season": dm.Season(beta, 0.3, 200, 60), "closure": dm.Step(beta, 20, factor=0.7)}
+    model = one_group(size=1e5, infected=10, changes=changes)
+    priors = {beta: "Uniform(0.5, 0.500001)", "changes.closure.factor": "Uniform(0.7, 0.700001)"}
+    posterior = dm.fit(model, priors, dm.synthesize(model, until=40), progress=False)
+    scenarios = {
+        "earlier": dm.Step(beta, 10, factor=0.7),
+        "no closure": {"closure": dm.Step(beta, 20, factor=1)},
+        "the same by path": {"changes.closure.factor": 1},
+        "lower": {beta: 0.4},
+    }
+
+    def infections(factor):
+        def rate(t):
+            return (
+                0.5
+                * (1 + 0.3 * np.cos(np.pi * (t - 60) / 100))
+                * (0.7 if t >= 20 else 1)
+                * factor(t)
+            )
+
+        return -np.diff(plain_sir(rate, 0.25, [0, 200], 1e5, 10)[:, 0]).item()
+
+    factors = [
+        lambda t: 1,
+        lambda t: 0.7 if t >= 10 else 1,
+        *[lambda t: 1 / 0.7 if t >= 20 else 1] * 2,
+    ]
+    totals = np.array(
+        [infections(factor) for factor in [*factors, lambda t: 0.8 if t >= 40 else 1]]
+    )
+    averted = dm.forecast(posterior, 200, scenarios=scenarios, draws=50).averted()
+    assert_allclose(averted["averted_mean"], totals[0] - totals, rtol=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("frequency", "rows"), [("MS", 24), ("QS", 8), ("YS", 2)])
+def test_a_forecast_follows_the_calendar_and_says_what_it_cannot_score(frequency, rows):
+    model, calendar = one_group(dm.SIS(0.03, 0.02), 1e4, 100), dm.Calendar("day", "2021-01-01")
+    edges = pd.date_range("2021-01-01", "2026-01-01", freq=frequency)
+    design = dm.Incidence(pd.DataFrame({"start": edges[:-1], "end": edges[1:], "value": 1}))
+    (whole,) = dm.synthesize(model, design, calendar=calendar)
+    past, priors = (
+        dm.Incidence(whole.table, before="2023-01-01"),
+        {"disease.transmission": "LogNormal(-3.5, 0.2)"},
+    )
+    posterior = dm.fit(model, priors, past, calendar=calendar, method="laplace", progress=False)
+    with pytest.warns(dm.DiffmixWarning, match="not scored: .* past the forecast's end"):
+        score = dm.forecast(posterior, "2025-01-01", draws=50).score(whole).iloc[0]
+    assert (score["rows"], score["unscored"]) == (rows, rows // 2)

@@ -2,13 +2,15 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from arviz_stats.base import array_stats
 from numpy.testing import assert_allclose
 from scipy import special
 
 from diffmix.core.compiled import Compiled
-from diffmix.sampling import nuts
+from diffmix.sampling import diagnostics, nuts
+from diffmix.sampling.checkpoint import Checkpoint
 from diffmix.sampling.coordinates import (
     Block,
     best_bend,
@@ -87,3 +89,37 @@ def test_steps_that_split_sample_the_neck_of_a_funnel_exactly():
     for values, truth in [(v, 0), (v**2, 4), (v < -4, special.ndtr(-2)), (scaled**2, 1)]:
         assert abs(values.mean() - truth) < 4 * array_stats.mcse(values[None].astype(float))
     assert draws.named_stats().diverging.mean() < 0.002
+
+
+class EightSchools(eqx.Module):
+    """Rubin's example in its centered form, whose funnel no sampler of this kind gets through."""
+
+    bend: np.ndarray
+    blocks = ()
+
+    def with_bend(self, bend):
+        return self
+
+    def log_prob(self, u):
+        effects, errors = (
+            np.array([28, 8, -3, 7, -1, 1, 18, 12]),
+            np.array([15, 10, 16, 11, 9, 11, 10, 18]),
+        )
+        mean, log_spread, own = u[0], u[1], u[2:]
+        prior = -((mean / 5) ** 2) / 2 - jnp.log1p(jnp.exp(2 * log_spread) / 25) + log_spread
+        pooled = -jnp.sum(((own - mean) * jnp.exp(-log_spread)) ** 2) / 2 - 8 * log_spread
+        return prior + pooled - jnp.sum(((effects - own) / errors) ** 2) / 2
+
+
+@pytest.mark.slow
+def test_the_centered_eight_schools_are_not_called_converged():
+    density, start = EightSchools(unbent(10)), np.ones(10)
+    chains = [nuts.new_chain(start, *nuts.as_potential(density, 10)(start), i) for i in range(4)]
+    options = {"goal": 0.9, "threads": 2, "checkpoint": Checkpoint(), "advance": lambda _: None}
+    _, draws = nuts.sample(density, chains, np.eye(10), warmup=400, draws=8000, **options)
+    stats = draws.named_stats()._asdict()
+    facts = {"method": "nuts", "draws": 32000, "modes": 1, "failed_solves": 0}
+    facts |= {"divergences": stats["diverging"].sum(), **diagnostics.trajectory_facts(stats)}
+    assert_allclose(facts["min_e_bfmi"], array_stats.bfmi(stats["energy"]).min(), rtol=1e-3)
+    summary = pd.DataFrame(diagnostics.convergence(np.moveaxis(draws.points, -1, 0)))
+    assert any("E-BFMI" in problem for problem in diagnostics.problems(summary, facts))

@@ -12,8 +12,8 @@ from jax import Array
 from ...core.arrays import AnyArray
 from ...core.errors import DiffmixError
 from ...core.parameters import Domain, Numbers, parameter, pathless, share
-from ...model.dynamics import require_flow
 from ...model.model import Model
+from ...system.counters import counter_of
 from ...tables.calendar import Calendar
 from ..base import Observation, times_of
 from ..likelihood import Likelihood, Solution
@@ -69,7 +69,7 @@ class Incidence(Observation):
             dispersion=dispersion,
             reporting=self.settings["reporting"],
             delay=self.settings.get("delay"),
-            flow=require_flow(model, self.settings["flow"]),
+            flow=counter_of(model, self.settings["flow"]),
             pieces=pieces_of(index),
         )
 

@@ -1,0 +1,134 @@
+"""The leading eigenvalue of a large non-negative operator, from a few products with it.
+
+With its right and left vectors u and v, scaled so that vᵀu = 1, the eigenvalue is vᵀ K u, and its
+derivative is vᵀ dK u.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..core.arrays import precision, ratio
+from .perron import projector, spectral_radius
+
+# Up to this size the whole matrix is cheaper, and it treats ties evenly.
+_LARGEST_DENSE = 48
+_BASIS, _RESTARTS = 16, 40
+
+
+class Operator(Protocol):
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+
+    def __call__(self, vector: Array) -> Array: ...
+
+    def as_matrix(self) -> Array: ...
+
+
+class _Estimate(NamedTuple):
+    vector: Array
+    done: Array
+    count: Array
+
+
+def _leading_vector(apply: Callable[[Array], Array], start: Array) -> _Estimate:
+    """Arnoldi's method, started again from each estimate until that holds."""
+
+    def extend(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        basis, small = carry
+        image = apply(basis[k].reshape(start.shape)).ravel()
+        full, overlap = jnp.sqrt(image @ image), basis @ image
+        image -= overlap @ basis
+        again = basis @ image
+        image -= again @ basis
+        size = jnp.sqrt(image @ image)
+        size = jnp.where(size > precision(1e-13) * full, size, 0)  # The space may be complete.
+        column = (overlap + again).at[k + 1].set(size)
+        return basis.at[k + 1].set(ratio(image, size)), small.at[:, k].set(column)
+
+    def restart(old: _Estimate) -> _Estimate:
+        basis = jnp.zeros((_BASIS + 1, start.size), start.dtype).at[0].set(old.vector)
+        small = jnp.zeros((_BASIS + 1, _BASIS), start.dtype)
+        basis, small = jax.lax.fori_loop(0, _BASIS, extend, (basis, small))
+        # Powers of the shifted small matrix single out the eigenvalue that lies farthest right.
+        scale = jnp.max(jnp.abs(small))
+        shifted = ratio(small[:-1], scale) + 2 * jnp.eye(_BASIS, dtype=start.dtype)
+
+        def square(_: Array, power: Array) -> Array:
+            power = jnp.sum(power[:, :, None] * power[None], axis=1)
+            return power / jnp.max(jnp.abs(power))
+
+        weights = jax.lax.fori_loop(0, 24, square, shifted)[:, 0]
+        weights /= jnp.sqrt(weights @ weights)
+        value = weights @ small[:-1] @ weights
+        missed = small @ weights - value * jnp.append(weights, 0)
+        vector = weights @ basis[:-1]
+        vector *= jnp.sign(jnp.sum(vector))
+        # Only the leading vector has no negative entry.
+        done = jnp.max(jnp.abs(missed)) <= precision(1e-11) * jnp.abs(value)
+        done &= jnp.min(vector) >= -1e-6
+        vector = jnp.abs(vector)
+        return _Estimate(vector / jnp.sqrt(vector @ vector), done | jnp.isnan(value), old.count + 1)
+
+    first = _Estimate(start.ravel() / jnp.sqrt(start.size), jnp.asarray(False), jnp.zeros((), int))
+    return jax.lax.while_loop(lambda e: ~e.done & (e.count < _RESTARTS), restart, first)
+
+
+def _vectors_of(matrix: Array) -> tuple[Array, Array]:
+    found = projector(matrix)
+    right, left = found.sum(axis=1), found.sum(axis=0)
+    return right / jnp.sum(right), left * jnp.sum(right) / (left @ right)
+
+
+@eqx.filter_custom_jvp
+def _vectors(operator: Operator) -> tuple[Array, Array]:
+    """Flat u and v, with Σu = 1 and vᵀu = 1."""
+    ones = jnp.ones(operator.shape)
+    transposed = jax.linear_transpose(lambda x: jax.jvp(operator, (0 * ones,), (x,))[1], ones)
+    right, left = _leading_vector(operator, ones), _leading_vector(lambda x: transposed(x)[0], ones)
+    u = right.vector / jnp.sum(right.vector)
+    found = (
+        right.done & left.done & (left.vector @ right.vector > 1e-8),
+        u,
+        ratio(left.vector, left.vector @ u),
+    )
+
+    def by_squaring(_: Any) -> tuple[Array, Array, Array]:
+        return jnp.asarray(True), *_vectors_of(operator.as_matrix())
+
+    if ones.size > 5000:
+        return jax.tree.map(lambda x: jnp.where(found[0], x, jnp.nan), found[1:])
+    # A loop that runs at most once: unlike a condition, it is skipped under vmap too.
+    return jax.lax.while_loop(lambda carry: ~carry[0], by_squaring, found)[1:]
+
+
+@_vectors.def_jvp
+def _(primals: Any, tangents: Any) -> Any:
+    """Only second derivatives of the eigenvalue come here, and they take the whole matrix."""
+    return eqx.filter_jvp(lambda operator: _vectors_of(operator.as_matrix()), primals, tangents)
+
+
+@eqx.filter_custom_jvp
+def _radius(operator: Operator) -> Array:
+    right, left = _vectors(operator)
+    return left @ operator(right.reshape(operator.shape)).ravel()
+
+
+@_radius.def_jvp
+def _(primals: Any, tangents: Any) -> Any:
+    right, left = _vectors(*primals)
+
+    def quotient(operator: Operator) -> Array:
+        return left @ operator(right.reshape(operator.shape)).ravel()
+
+    return eqx.filter_jvp(quotient, primals, tangents)
+
+
+def leading_eigenvalue(operator: Operator) -> Array:
+    if operator.shape[0] * operator.shape[1] <= _LARGEST_DENSE:
+        return spectral_radius(operator.as_matrix())
+    return _radius(operator)

@@ -1,0 +1,90 @@
+"""What a scenario means: values by path, and changes by name, laid over a model."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..core.binding import names_in
+from ..core.errors import DiffmixError, located
+from ..core.parameters import Pending, Record, as_parameter, with_fields
+from ..model.changes import Curve, Override, ParameterChange, Pulse
+from ..model.formulas import downstream, inputs_by_number
+from ..model.model import Model
+
+BASELINE = "baseline"
+DRAW = "<draw>"  # stands among the fitted arrays, so that there is always one to count the draws by
+
+
+class Applied(NamedTuple):
+    model: Model
+    fitted: dict[str, np.ndarray]  # the fitted arrays, less what the scenario replaces
+    parts_at: float  # the earliest time at which it may differ from the baseline
+
+
+def named_scenarios(scenarios: Any) -> dict[str, Any]:
+    """The baseline, and then the scenarios given."""
+    if not isinstance(scenarios or {}, Mapping) or BASELINE in (scenarios or {}):
+        raise DiffmixError(f'scenarios go by name, and "{BASELINE}" is taken.')
+    return {BASELINE: {}, **(scenarios or {})}
+
+
+def _first_effect(change: ParameterChange | Pulse) -> float:
+    breaks = np.asarray(change.breakpoints())
+    return -np.inf if isinstance(change, Curve) or not breaks.size else float(breaks.min())
+
+
+def _taking_hold(model: Model, path: str, value: Any, start: float) -> Override:
+    """A change that sets a path from `start` on, to a value in any form that `replace` takes."""
+    value = as_parameter(value)
+    if isinstance(value, Pending) and names_in(value.given):
+        if model.target(path).chosen is None:
+            return Override(path, start, value)  # It stays linked, and so follows the draws.
+        with located(path):
+            raise DiffmixError("in a scenario, a formula sets a whole parameter.")
+    return Override(path, start, model.replace({path: value}).get(path))
+
+
+def applied(model: Model, scenario: Any, start: float, fitted: Mapping[str, np.ndarray]) -> Applied:
+    """A model under a scenario whose values take hold at `start`.
+
+    A value replaces the base, so it comes before the model's own changes. A value for the starting
+    state or for a number of a change has no moment to take hold at, and holds throughout.
+    """
+    entries = scenario if isinstance(scenario, Mapping) else {"<scenario>": scenario}
+    changes = {k: x for k, x in entries.items() if isinstance(x, ParameterChange | Pulse)}
+    values = {str(path): x for path, x in entries.items() if path not in changes}
+    throughout = {k: x for k, x in values.items() if k.startswith(("initial.", "changes."))}
+    later = [_taking_hold(model, k, x, start) for k, x in values.items() if k not in throughout]
+    for path in (override.parameter for override in later):
+        followers = downstream(inputs_by_number(model), [model.target(path).steps])
+        for steps in (steps for steps in followers if steps[0] == "changes"):
+            raise DiffmixError(
+                f"{'.'.join(steps)} is a formula of {path}, but a change's numbers are read once. "
+                "Set that number in the scenario instead."
+            )
+    changes = {
+        name if name.isidentifier() or name in model.changes else f"scenario {i}": change
+        for i, (name, change) in enumerate(changes.items())
+    }
+    overrides = {f"<value {i}>": override for i, override in enumerate(later)}
+    merged = Record({**overrides, **dict(model.changes.items()), **changes})
+    changed = with_fields(model, changes=merged).checked()
+    changed = changed.replace(throughout) if throughout else changed
+
+    kept = {
+        k: x for k, x in fitted.items() if not any(k.startswith(f"changes.{n}.") for n in changes)
+    }
+    for target in (changed.target(path) for path in throughout):
+        if target.name in kept:  # The scenario's entries, among the fitted ones.
+            draws = kept[target.name]
+            mask = np.zeros(target.extent, bool)
+            mask[np.ix_(*target.positions)] = True
+            draws = draws.reshape(draws.shape + (1,) * (mask.ndim + 1 - draws.ndim))
+            kept[target.name] = np.where(mask, np.asarray(changed.get(target.name)), draws)
+    kept[DRAW] = np.arange(len(next(iter(fitted.values()), [0])))
+
+    # A change that replaces another parts from the baseline wherever either has begun.
+    moments = [_first_effect(changed.changes[name]) for name in changes]
+    earlier = bool(throughout) or any(name in model.changes for name in changes)
+    return Applied(changed, kept, -np.inf if earlier else min([start, *moments]))

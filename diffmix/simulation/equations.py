@@ -1,0 +1,136 @@
+"""A system as a solver sees it: one array, and a field on each segment.
+
+The array stacks the system's state over one row for each counter that is asked for, and over rows
+that add up anything out of range. Counters restart with each segment, so a count stays exact
+however small it is beside the total.
+"""
+
+import functools
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..core.arrays import AnyArray, nonnegative
+from ..mixing.base import parts_of
+from ..system import counters
+from ..system.counters import PULSED, Counter, Discounted
+from ..system.system import System
+from ..system.transfers import net_change
+from ..system.watches import watches_of
+from .timeline import pulses_of
+
+SOLVED, FAILED, RULE_NOT_MET, BAD_TIMES, OUT_OF_RANGE = range(5)
+
+
+class Discount(NamedTuple):
+    rate: AnyArray
+    since: AnyArray
+
+
+class Collected(NamedTuple):
+    people: Array  # (time, compartment, group)
+    counts: Array  # (interval, counter, group)
+    status: Array
+    excess: Array  # (interval, row of watches)
+
+
+class Equations(eqx.Module):
+    system: System
+    counters: tuple[Counter, ...] = eqx.field(static=True)
+    discount: Discount | None = None
+    itemized: bool = eqx.field(static=True, default=False)  # whether each watch has its own row
+
+    @property
+    def state_rows(self) -> int:
+        return len(self.system.model.disease.compartments)
+
+    @property
+    def _rule_rows(self) -> int:
+        return int(any(hasattr(rule, "remainder") for rule in parts_of(self.system.model.mixing)))
+
+    def stack(self, state: Array) -> Array:
+        """The solver's array for a state of the system."""
+        watches = len(watches_of(self.system.model))
+        more = (
+            len(self.counters) + self._rule_rows + (watches if self.itemized else min(watches, 1))
+        )
+        return jnp.pad(state, ((0, more), (0, 0)))
+
+    def field(self, y: Array, time: Array, phases: tuple[Array, ...]) -> Array:
+        now, state = self.system.at(time, phases), list(y[: self.state_rows])
+        transfers = now.transfers(state)
+        rows = net_change(transfers, state)
+        for counter in self.counters:
+            if isinstance(counter, Discounted):
+                assert self.discount is not None
+                worth = jnp.exp(-self.discount.rate * (time - self.discount.since))
+                rows.append(worth * counters.amount(now, counter.counter, state, transfers))
+            else:
+                rows.append(counters.amount(now, counter, state, transfers))
+        return jnp.stack(rows + self.flags(now, state))
+
+    def flags(self, now: System, state: list[Array]) -> list[Array]:
+        """The last rows: any shortfall of the mixing rule, then whatever else is out of range."""
+        rows = [functools.reduce(jnp.add, now.shortfalls(state))] if self._rule_rows else []
+        excess = [watch.excess(now, state) for watch in watches_of(self.system.model)]
+        rows += excess if self.itemized or not excess else [functools.reduce(jnp.add, excess)]
+        return [jax.lax.stop_gradient(row) for row in rows]
+
+    def restart(self, y: Array, fires: tuple[Array, ...]) -> Array:
+        """Enter a segment: empty the counters, and let any pulse move its people."""
+        model, position = self.system.model, jnp.arange(len(y))[:, None]
+        y = jnp.where(position < self.state_rows, y, 0)
+        for pulse, now in zip(pulses_of(model), fires, strict=True):
+            source, target = self.system.rows([pulse.source, pulse.target])
+            sign = (position == target).astype(y.dtype) - (position == source)
+            infected = model.disease.infected
+            if (
+                PULSED in self.counters
+                and pulse.target in infected
+                and pulse.source not in infected
+            ):
+                sign += position == self.state_rows + self.counters.index(PULSED)
+            y = y + sign * jnp.where(now, pulse.share * y[source], 0)[None, :]
+        return y
+
+    def collect(self, first: Array, ends: Array, saved: Array | None) -> Collected:
+        """What a run reports, from the solver's array at the end of each segment."""
+        states, counts = ends[:, : self.state_rows], ends[:, self.state_rows :]
+        if saved is not None:
+            after_pulses = bool(pulses_of(self.system.model))
+            closing = saved[1:] if after_pulses else saved
+            interval = jnp.searchsorted(closing, jnp.arange(len(ends)), method="sort")
+            first = states[saved[0]] if after_pulses else first
+            states, counts = states[closing], jax.ops.segment_sum(counts, interval, len(closing))
+        return self.judged(jnp.concatenate([first[None], states]), counts)
+
+    def judged(self, states: Array, counts: Array) -> Collected:
+        """The results, from the states at the output times and the other rows between them."""
+        people = self.system.people(states)
+        counts, flags = jnp.split(counts, [len(self.counters)], axis=1)
+        shortfall, excess = jnp.split(jnp.abs(flags).max(axis=-1), [self._rule_rows], axis=1)
+        unmet = jnp.any(shortfall > 0) | jnp.any(self.system.unsurveyed(people))
+        status = jnp.where(
+            jnp.any(excess > 0), OUT_OF_RANGE, jnp.where(unmet, RULE_NOT_MET, SOLVED)
+        )
+        # Flows cannot be negative but by rounding. A formula of them, such as a saving, can.
+        is_flow = jnp.array(
+            [c in self.system.model.disease.flow_names for c in self.counters], bool
+        )
+        counts = jnp.where(is_flow[None, :, None], nonnegative(counts), counts)
+        return Collected(nonnegative(people), counts, status, excess)
+
+
+def absolute_tolerance(system: System, state: Array, rtol: float) -> Array:
+    """Far below the smallest number that matters: the smallest group, or the first cases."""
+    model, living = system.model, system.people(state).sum(axis=0)
+    seed = sum(jnp.sum(state[row]) for row in system.rows(model.disease.infected))
+    seeds = [
+        jnp.sum(p.share * living) for p in pulses_of(model) if p.target in model.disease.infected
+    ]
+    scales = jnp.append(living, jnp.stack([seed, *seeds]))
+    smallest = jnp.min(jnp.where(scales > 0, scales, jnp.max(model.population.size)))
+    return jax.lax.stop_gradient(jnp.maximum(1e-6 * rtol * smallest, jnp.finfo(state.dtype).tiny))

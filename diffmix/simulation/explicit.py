@@ -1,0 +1,51 @@
+"""Explicit Runge-Kutta steps with their stages written out, which compiles to one plain loop."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax import Array
+
+Field = Callable[[Array, Array], Array]  # (time, y) -> slope
+Stepper = Callable[[Field, Array, Array, Array], Array]  # (field, time, step, y) -> y
+
+
+class Tableau(NamedTuple):
+    """The fields of diffrax's tableaus that are needed here."""
+
+    a_lower: Sequence[Sequence[float]]
+    b_sol: Sequence[float]
+    c: Sequence[float]
+
+
+CLASSIC = Tableau(
+    ((1 / 2,), (0, 1 / 2), (0, 0, 1)), (1 / 6, 1 / 3, 1 / 3, 1 / 6), (1 / 2, 1 / 2, 1)
+)
+
+
+def weighted(weights: Any, slopes: Sequence[Array]) -> Array:
+    terms = [float(w) * slope for w, slope in zip(weights, slopes, strict=False) if w]
+    return sum(terms[1:], terms[0])
+
+
+def stages(
+    tableau: Any,
+    field: Field,
+    time: Any,
+    step: Any,
+    y: Array,
+    count: int,
+    first: Array | None = None,
+) -> list[Array]:
+    """The first `count` slopes of a method."""
+    slopes = [field(time, y) if first is None else first]
+    for row, node in zip(tableau.a_lower[: count - 1], tableau.c, strict=False):
+        slopes.append(field(time + float(node) * step, y + step * weighted(row, slopes)))
+    return slopes
+
+
+def stepper_for(tableau: Any) -> Stepper:
+    count = int(np.flatnonzero(tableau.b_sol)[-1]) + 1
+    return lambda field, time, step, y: (
+        y + step * weighted(tableau.b_sol, stages(tableau, field, time, step, y, count))
+    )

@@ -1,0 +1,128 @@
+"""Going again along the steps that diffrax accepted, in a loop that differentiates in both directions.
+
+Steps go in blocks, and only a block's first state is kept for the backward pass. Unused blocks are
+skipped whole, and so are banks of them, so the cost follows the steps taken and not those allowed.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import diffrax
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .adaptive import Solved
+from .equations import Equations
+from .explicit import Field, stages, stepper_for, weighted
+from .timeline import Segments
+
+_BANKS, _LEAST_BLOCK = 16, 16
+
+
+@jax.custom_batching.custom_vmap
+def _largest_in_batch(count: Array) -> Array:
+    """Under vmap, one count for all: a condition that differs by member would skip nothing."""
+    return count
+
+
+@_largest_in_batch.def_vmap
+def _(_size: int, _batched: Any, count: Array) -> tuple[Array, bool]:
+    return _largest_in_batch(jnp.max(count, axis=0)), False
+
+
+class _Step(NamedTuple):
+    segment: Array  # one past the last, for a step that was not taken
+    begin: Array  # as shares of the segment
+    end: Array
+    closes: Array
+
+
+def _whole_step(
+    solver: diffrax.AbstractSolver, field: Field, time: Array, length: Array, y: Array
+) -> Array:
+    if isinstance(solver, diffrax.AbstractERK):
+        return stepper_for(solver.tableau)(field, time, length, y)
+    term = diffrax.ODETerm(lambda s, y, _: length * field(time + s * length, y))
+    zero, one = jnp.zeros((), y.dtype), jnp.ones((), y.dtype)
+    return solver.step(term, zero, one, y, None, solver.init(term, zero, one, y, None), False)[0]
+
+
+def _step_through(
+    field: Field, time: Array, length: Array, y: Array, at: Array
+) -> tuple[Array, Array]:
+    """A step of Tsit5, and diffrax's own interpolation `at` some shares of it."""
+    tableau = diffrax.Tsit5.tableau
+    slopes = stages(tableau, field, time, length, y, 6)
+    after = y + length * weighted(tableau.b_sol, slopes)
+    slopes.append(field(time + length, after))
+    unit = jnp.eye(len(slopes), dtype=y.dtype)
+    curve = diffrax.Tsit5.interpolation_cls(t0=0.0, t1=1.0, y0=0 * unit[0], y1=None, k=unit)
+    rises = jax.vmap(curve.evaluate)(at) @ (length * jnp.stack(slopes)).reshape(len(slopes), -1)
+    return after, y[None] + rises.reshape(len(at), *y.shape)
+
+
+def replay(
+    equations: Equations,
+    solver: diffrax.AbstractSolver,
+    y0: Array,
+    segments: Segments,
+    shares: Array | None,
+    solved: Solved,
+    capacity: int,
+) -> Array:
+    """What the solve gave: the end of each segment, or with `shares` the values at those."""
+    reached, last, total = solved.reached, jnp.cumsum(solved.steps) - 1, len(solved.steps)
+    assert reached is not None
+    count = _largest_in_batch(last[-1] + 1)
+    block = max(_LEAST_BLOCK, int(capacity**0.5 / 4))
+    field = jax.jit(lambda *args: equations.field(*args))  # Traced once for all stages.
+
+    def steps_from(first: Array) -> _Step:
+        number = first + jnp.arange(block)
+        segment = jnp.searchsorted(last, number, method="compare_all" if total < 64 else "scan")
+        taken, own = segment < total, jnp.minimum(segment, total - 1)
+        opens = number == last[own] + 1 - solved.steps[own]
+        begin, end = (jnp.take(reached, at, mode="clip") for at in (number - 1, number))
+        begin, end = jnp.where(opens, 0, jnp.where(taken, begin, 1)), jnp.where(taken, end, 1)
+        return _Step(segment, begin, end, number == last[own])
+
+    @functools.partial(jax.checkpoint, prevent_cse=False)
+    def take(y: Array, part: tuple[_Step, Segments, Array | None]) -> tuple[Array, Array]:
+        (_, begin, end, closes), (start, length, phases, fires), wanted = part
+        y = jnp.where(begin == 0, equations.restart(y, fires), y)
+        time, length = start + begin * length, (end - begin) * length
+
+        def in_phase(time: Array, y: Array) -> Array:
+            return field(y, time, phases)
+
+        if wanted is None:
+            y = _whole_step(solver, in_phase, time, length, y)
+            return y, jnp.where(closes, y, 0)
+        inside = ((wanted > begin) | (begin == 0)) & (wanted <= end)
+        at = jnp.where(inside, (wanted - begin) / jnp.where(end > begin, end - begin, 1), 0)
+        y, values = _step_through(in_phase, time, length, y, at)
+        return y, jnp.where(inside[:, None, None], values, 0)
+
+    def skipping(work: Any, carry: tuple[Array, Array], first: Array) -> tuple[Any, None]:
+        return jax.lax.cond(first < count, work, lambda carry, _: carry, carry, first), None
+
+    @functools.partial(jax.checkpoint, prevent_cse=False)
+    def one_block(carry: tuple[Array, Array], first: Array) -> tuple[Array, Array]:
+        (y, results), steps = carry, steps_from(first)
+        own = jax.tree.map(lambda x: jnp.take(x, steps.segment, 0, mode="clip"), (segments, shares))
+        y, values = jax.lax.scan(take, y, (steps, *own))
+        return y, results.at[steps.segment].add(values, mode="drop")
+
+    blocks_in_bank = -(-capacity // (_BANKS * block))
+
+    @functools.partial(jax.checkpoint, prevent_cse=False)
+    def one_bank(carry: tuple[Array, Array], first: Array) -> tuple[Array, Array]:
+        firsts = first + block * jnp.arange(blocks_in_bank)
+        return jax.lax.scan(functools.partial(skipping, one_block), carry, firsts)[0]
+
+    slots = () if shares is None else shares.shape[1:]
+    start = (y0, jnp.zeros((total, *slots, *y0.shape), y0.dtype))
+    banks = block * blocks_in_bank * jnp.arange(_BANKS)
+    (_, results), _ = jax.lax.scan(functools.partial(skipping, one_bank), start, banks)
+    return results

@@ -1,0 +1,89 @@
+"""Reading flows and outputs from a system.
+
+A counter is what a solver adds up over time: the name of a flow, or a formula of flows, outputs and
+compartments, worked out by group.
+"""
+
+import functools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..core import expressions
+from ..core.errors import DiffmixError, suggestion
+from ..model import outputs
+from ..model.model import Model
+from ..model.outputs import LIVING, Output
+from . import crowding
+from .system import People, System
+from .transfers import Transfer
+
+PULSED = "<pulsed into infection>"
+
+
+class Discounted(NamedTuple):
+    """A counter whose amounts are discounted from the moment at which each happens."""
+
+    counter: str
+
+
+Counter = str | Discounted
+
+
+def output_named(model: Model, name: str) -> Output:
+    """A declared output; or a flow, a compartment or `living`, which each stand for themselves."""
+    known = {x.name: x for x in model.outputs}
+    for plain in (*model.disease.flow_names, *model.disease.compartments, LIVING):
+        known.setdefault(plain, Output(plain, plain))
+    if not isinstance(name, str) or name not in known:
+        raise DiffmixError(f'no output "{name}". {suggestion(name, known)}')
+    return known[name]
+
+
+def is_over_intervals(model: Model, output: Output) -> bool:
+    flows = model.disease.flow_names
+    return output.of in flows or outputs.is_over_intervals(
+        outputs.written_out(output.of, model.outputs), flows
+    )
+
+
+def counter_of(model: Model, name: str) -> str:
+    """The counter of a flow, or of an output that adds up flows."""
+    sums = {x.name: x.of for x in model.outputs if x.among is None and is_over_intervals(model, x)}
+    known = {flow: flow for flow in model.disease.flow_names} | sums
+    if not isinstance(name, str) or name not in known:
+        if any(name == x.name for x in model.outputs):
+            raise DiffmixError(f'the output "{name}" is no sum of flows, so it cannot be counted.')
+        raise DiffmixError(f'no flow "{name}". {suggestion(name, known)}')
+    return known[name]
+
+
+def all_counters(model: Model) -> tuple[str, ...]:
+    """Those that a run holds: of every flow, and of every output over intervals."""
+    parts = (f for x in model.outputs if is_over_intervals(model, x) for f in x.formulas)
+    return tuple(dict.fromkeys([*model.disease.flow_names, *parts]))
+
+
+def amount(
+    system: System, formula: str, state: People, transfers: Sequence[Transfer] = ()
+) -> Array:
+    """By group: a flow's people per unit time, or a formula of such flows and of compartments."""
+    model, disease = system.model, system.model.disease
+
+    def flowing(name: str) -> Array:
+        own = (
+            t.amount for t in transfers if t.flow is not None and name in disease.counted_as(t.flow)
+        )
+        return sum(own, jnp.zeros_like(state[0]))
+
+    if formula in (*disease.flow_names, PULSED):
+        return flowing(formula)
+    tree = outputs.written_out(formula, model.outputs)
+    given = dict(zip(disease.compartments, state, strict=True))
+    given[LIVING] = functools.reduce(jnp.add, given.values())
+    given |= {
+        name: flowing(name) for name in expressions.variables(tree) if name in disease.flow_names
+    }
+    return crowding.evaluate(model, tree, given).value
