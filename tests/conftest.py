@@ -24,6 +24,14 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+def pytest_runtest_setup(item):
+    """Code that runs once is left unoptimized, which halves its compilation."""
+    import jax
+
+    runs_long = item.get_closest_marker("computes") is not None
+    jax.config.update("jax_disable_most_optimizations", not runs_long)
+
+
 @pytest.fixture(scope="session")
 def stored():
     """The folder of results saved in format 1, which every later version must open."""

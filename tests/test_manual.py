@@ -8,6 +8,8 @@ import pytest
 
 import diffmix as dm
 
+pytestmark = pytest.mark.computes
+
 ROOT = Path(__file__).parents[1]
 PAGES = [
     ROOT / "README.md",

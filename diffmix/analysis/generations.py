@@ -6,8 +6,8 @@ that F x = V x at an endemic rest. The next-generation operator F V⁻¹ acts on
 compartment that cases enter by, in each group.
 """
 
-from collections.abc import Sequence
-from typing import NamedTuple
+import functools
+from collections.abc import Callable, Sequence
 
 import equinox as eqx
 import jax
@@ -17,20 +17,23 @@ from jax import Array
 
 from ..core.arrays import nonnegative, or_nan, ratio
 from ..core.errors import DiffmixError
+from ..mixing.base import Census
 from ..model.flows import Infection
 from ..model.model import State
 from ..model.roles import Role
 from ..system import crowding
 from ..system.blocks import LinearFlows
 from ..system.system import System
-from ..system.transfers import Transfer
+from ..system.transfers import Route, Transfer
 
 
-class Cause(NamedTuple):
+class Cause(eqx.Module):
     """A flow that adds to the infected in proportion to them."""
 
-    transfer: Transfer
-    per_rate: Array  # its amount for each unit of the force, or of the rate that is written out
+    flow: int = eqx.field(static=True)
+    target: int = eqx.field(static=True)  # among the infected rows
+    route: Route | None = eqx.field(static=True)
+    per_unit: Array  # its amount for each unit of the force, or of the rise in its written rate
     near: State | None  # where a written rate is differentiated
 
 
@@ -52,8 +55,20 @@ def _rise(system: System, index: int, near: State, infected: State) -> Array:
     return jax.jvp(rate, (near,), (direction,))[1]
 
 
-def _written(system: System, state: State, transfer: Transfer) -> Cause:
-    """Its slope among few infected, scaled so that it gives the true amount in this state."""
+def _cause(system: System, state: State, transfer: Transfer, rows: tuple[int, ...]) -> Cause:
+    assert transfer.flow is not None and transfer.target is not None
+    people = 1.0 if transfer.source is None else state[transfer.source]
+    if isinstance(system.model.disease.flows[transfer.flow], Infection):
+        per_person, near = system.rate(transfer.flow, state), None
+    else:
+        per_person, near = _written(system, state, transfer)
+    return Cause(
+        transfer.flow, rows.index(transfer.target), transfer.route, per_person * people, near
+    )
+
+
+def _written(system: System, state: State, transfer: Transfer) -> tuple[Array, State]:
+    """The factor that makes a rate's slope among few infected give its true amount; and where that is."""
     assert transfer.flow is not None
     cured, rows = _cured(system, state), np.arange(len(state))[:, None]
     is_infected = np.isin(rows, system.rows(system.model.disease.infected))
@@ -65,10 +80,7 @@ def _written(system: System, state: State, transfer: Transfer) -> Cause:
     slope = _rise(system, transfer.flow, near, infected)
     # With next to no infection, the difference is all rounding, and the slope is exact already.
     some = (slope > 0) & (caused > 1e-6 * transfer.rate)
-    scale = jnp.where(some, caused / jnp.where(some, slope, 1), 1)
-    return Cause(
-        transfer, scale if transfer.source is None else scale * state[transfer.source], near
-    )
+    return jnp.where(some, caused / jnp.where(some, slope, 1), 1), near
 
 
 class Generation(eqx.Module):
@@ -76,86 +88,68 @@ class Generation(eqx.Module):
 
     system: System
     state: State
+    census: Census  # It is held: one more case meets the mixing as it stands.
     rows: tuple[int, ...] = eqx.field(static=True)  # of the state: the infected
     entries: tuple[int, ...] = eqx.field(static=True)  # of `rows`: those that cases enter by
+    infections: list[Cause]
+    shedding: list[Cause]
     onward: LinearFlows  # V, but for shedding
     with_reservoirs: Array | None  # turns time infected into the same with reservoirs filled
-    by_partners: Array  # a factor on the infections by partners
 
     def __init__(self, system: System, state: State, infected: Sequence[str] | None = None) -> None:
         """`infected` may name those of one strain; the others then count as susceptible."""
         disease = system.model.disease
         if doubt := disease.ambiguity():
             raise DiffmixError(f"disease.flows: {doubt}")
-        self.system, self.state, self.by_partners = system, state, jnp.ones(())
-        self.rows = tuple(system.rows(infected or disease.infected))
-        cases = self._transfers(Role.INFECTION, Role.TRANSMISSION)
-        self.entries = tuple(sorted({self.rows.index(t.target) for t in cases}))  # type: ignore[arg-type]
+        self.system, self.state, self.census = system, state, system.census(state)
+        self.rows = rows = tuple(system.rows(infected or disease.infected))
+        roles, transfers = disease.infection_roles.of_flows, system.transfers(state, ration=False)
+
+        def causes(*wanted: Role) -> list[Cause]:
+            entering = (t for t in transfers if t.target in rows and t.source not in rows)
+            own = (t for t in entering if t.flow is not None and roles[t.flow] in wanted)
+            return [_cause(system, state, transfer, rows) for transfer in own]
+
+        self.infections = causes(Role.INFECTION, Role.TRANSMISSION)
+        self.shedding = causes(Role.SHEDDING)
+        self.entries = tuple(sorted({cause.target for cause in self.infections}))
         if not self.entries:
             raise DiffmixError(
                 "no infection leads into those compartments. List all of a strain's."
             )
-        roles = disease.infection_roles.of_flows
-        transfers = system.transfers(state, ration=False)
         own = [t for t in transfers if t.flow is None or roles[t.flow] != Role.IMPORTATION]
         # The tiny leak keeps a dead end that infects nobody from making 0 times infinity.
         leak = system.growth(own, state) + 1e-25 * system.leak
-        self.onward, self.with_reservoirs = LinearFlows(own, self.rows, leak), None
-        if self._transfers(Role.SHEDDING):
-            refilled = self.as_matrix(lambda x: self.onward.solve(self.shed(x)), len(self.rows))
+        self.onward, self.with_reservoirs = LinearFlows(own, rows, leak), None
+        if self.shedding:
+            refilled = self.as_matrix(lambda x: self.onward.solve(self.shed(x)), len(rows))
             filled = jnp.linalg.inv(jnp.eye(len(refilled)) - refilled)
             # A reservoir that multiplies by itself shows as a negative time.
             self.with_reservoirs = or_nan(jnp.min(filled) >= -1e-9 * jnp.max(filled), filled)
 
-    def _transfers(self, *roles: Role) -> list[Transfer]:
-        """Those of some roles that lead into the infected from elsewhere."""
-        of_flows = self.system.model.disease.infection_roles.of_flows
-        return [
-            t
-            for t in self.system.transfers(self.state, ration=False)
-            if t.flow is not None and of_flows[t.flow] in roles
-            if t.target in self.rows and t.source not in self.rows
-        ]
-
-    def _placed(self, infected: Array) -> State:
-        given = dict(zip(self.rows, infected, strict=True))
-        return jnp.stack([given.get(row, 0 * infected[0]) for row in range(len(self.state))])
-
-    def _amount(self, transfer: Transfer, infected: Array) -> Array:
+    def _amount(self, cause: Cause, infected: Array) -> Array:
         """What one flow adds to the infected, as a linear function of them."""
-        assert transfer.flow is not None
-        system, state, flow = (
-            self.system,
-            self.state,
-            self.system.model.disease.flows[transfer.flow],
-        )
+        given, nobody = dict(zip(self.rows, infected, strict=True)), jnp.zeros_like(infected[0])
+        placed = [given.get(row, nobody) for row in range(len(self.state))]
+        flow = self.system.model.disease.flows[cause.flow]
         if isinstance(flow, Infection):
-            # The census is held: one more case meets the mixing as it stands.
-            force = system.force(flow, system.census(state), self._placed(infected))
-            return (
-                self.by_partners
-                * system.rate(transfer.flow, state)
-                * state[transfer.source]
-                * force
-            )
-        cause = _written(system, state, transfer)
-        return cause.per_rate * _rise(system, transfer.flow, cause.near, self._placed(infected))
+            return cause.per_unit * self.system.force(flow, self.census, placed)
+        assert cause.near is not None
+        return cause.per_unit * _rise(self.system, cause.flow, cause.near, jnp.stack(placed))
 
-    def _arriving(self, transfers: Sequence[Transfer], infected: Array) -> Array:
-        rows = [0 * infected[0]] * len(self.rows)
-        for transfer in transfers:
-            row = self.rows.index(transfer.target)  # type: ignore[arg-type]
-            rows[row] = (
-                rows[row] + transfer._replace(amount=self._amount(transfer, infected)).arriving()
-            )
+    def _arriving(self, causes: Sequence[Cause], infected: Array) -> Array:
+        rows = [jnp.zeros_like(infected[0])] * len(self.rows)
+        for cause in causes:
+            amount = self._amount(cause, infected)
+            rows[cause.target] += amount if cause.route is None else cause.route.arrivals(amount)
         return jnp.stack(rows)
 
     def new_cases(self, infected: Array) -> Array:
         """F x, for x of shape (row, group)."""
-        return self._arriving(self._transfers(Role.INFECTION, Role.TRANSMISSION), infected)
+        return self._arriving(self.infections, infected)
 
     def shed(self, infected: Array) -> Array:
-        return self._arriving(self._transfers(Role.SHEDDING), infected)
+        return self._arriving(self.shedding, infected)
 
     def __call__(self, cases: Array) -> Array:
         given = dict(zip(self.entries, cases, strict=True))
@@ -170,12 +164,14 @@ class Generation(eqx.Module):
     def shape(self) -> tuple[int, int]:
         return len(self.entries), self.state.shape[1]
 
-    def as_matrix(self, linear: object = None, rows: int | None = None) -> Array:
+    def as_matrix(
+        self, linear: Callable[[Array], Array] | None = None, rows: int | None = None
+    ) -> Array:
         """The operator itself, or another linear function of so many rows, over flat arrays."""
         self.system.model.labels.require_dense("a matrix of infections")
         function, shape = linear or self, (rows or len(self.entries), self.state.shape[1])
         units = jnp.eye(shape[0] * shape[1], dtype=self.state.dtype).reshape(-1, *shape)
-        return jax.vmap(lambda unit: function(unit).ravel(), out_axes=1)(units)  # type: ignore[operator]
+        return jax.vmap(lambda unit: function(unit).ravel(), out_axes=1)(units)
 
     def jacobian(self) -> Array:
         """F - V."""
@@ -188,13 +184,13 @@ class Generation(eqx.Module):
     def unclear(self) -> dict[int, Array]:
         """For each flow with a written force: whether its slope is negative, or infinite."""
         found, living = {}, self.state.sum(axis=0)
-        for transfer in self._transfers(Role.TRANSMISSION, Role.SHEDDING):
+        for cause in (x for x in self.infections + self.shedding if x.near is not None):
             units = jnp.eye(len(self.rows))[:, :, None] * living[None, None, :]
-            amounts = jax.vmap(lambda unit, t=transfer: self._amount(t, unit))(units)
+            amounts = jax.vmap(functools.partial(self._amount, cause))(units)
             each = ratio(amounts, jnp.sum(living))
             negative = jnp.min(each) < -1e-14 * self.system.haste
-            found[transfer.flow] = negative | (jnp.max(nonnegative(each)) > 1e6 * self.system.haste)
-        return found  # type: ignore[return-value]
+            found[cause.flow] = negative | (jnp.max(nonnegative(each)) > 1e6 * self.system.haste)
+        return found
 
     def holds(self) -> Array:
         """Whether the numbers that come of it mean anything."""

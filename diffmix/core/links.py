@@ -9,7 +9,6 @@ number becomes
 So it follows its inputs, and a derivative by the number itself, or an edit of it, still counts.
 """
 
-import dataclasses
 import functools
 import json
 from collections.abc import Iterator
@@ -19,7 +18,7 @@ import equinox as eqx
 
 from .arrays import AnyArray
 from .binding import names_in
-from .parameters import Domain, Part, Record, children, put, with_fields
+from .parameters import Domain, Part, Record, children, fields_with_paths, put, with_fields
 
 
 class Layer(NamedTuple):
@@ -59,7 +58,7 @@ class Linked(NamedTuple):
 
 
 def _inline_records(node: Any) -> dict[str, Record]:
-    fields = dataclasses.fields(node) if isinstance(node, eqx.Module) else ()
+    fields = fields_with_paths(type(node))
     return {f.name: getattr(node, f.name) for f in fields if f.metadata.get("inline")}
 
 

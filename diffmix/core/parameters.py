@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import functools
 import math
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
@@ -174,19 +175,21 @@ def children(node: Any, domain: Domain | None = None) -> dict[str, tuple[Any, Do
     if isinstance(node, tuple | list):
         return {str(i): (value, None) for i, value in enumerate(node)}
     found: dict[str, tuple[Any, Domain | None]] = {}
-    if isinstance(node, eqx.Module):
-        for field in dataclasses.fields(node):
-            value, declared = getattr(node, field.name), field.metadata.get("domain")
-            if field.metadata.get("inline"):
-                found |= children(value, declared)
-            elif _has_path(field):
-                found[field.name] = (value, declared)
+    for field in fields_with_paths(type(node)):
+        value, declared = getattr(node, field.name), field.metadata.get("domain")
+        found |= (
+            children(value, declared)
+            if field.metadata.get("inline")
+            else {field.name: (value, declared)}
+        )
     return found
 
 
-def _has_path(field: dataclasses.Field[Any]) -> bool:
-    hidden = field.metadata.get("static") or field.metadata.get("pathless")
-    return not hidden and not field.name.startswith("_")
+@functools.cache
+def fields_with_paths(kind: type) -> tuple[dataclasses.Field[Any], ...]:
+    fields = dataclasses.fields(kind) if issubclass(kind, eqx.Module) else ()
+    shown = (f for f in fields if not (f.metadata.get("static") or f.metadata.get("pathless")))
+    return tuple(field for field in shown if not field.name.startswith("_"))
 
 
 def with_fields(module: Any, **fields: Any) -> Any:

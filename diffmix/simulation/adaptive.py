@@ -81,6 +81,7 @@ def integrate(
     most = min(max_steps, max(32, max_steps // 16, 16 * max_steps // count))
     keeps_state = solver_state is not None
 
+    @jax.jit  # Traced once, though diffrax asks several times.
     def field(s: Any, y: Array, segment: Segments) -> Array:
         time = segment.start + s * segment.length
         return segment.length * equations.field(y, time, segment.phases)

@@ -83,7 +83,8 @@ def _denominators(tree: Expression) -> list[set[str]]:
     return found
 
 
-def is_rationed(flow: Flow, compartments: Sequence[str]) -> bool:
+@functools.lru_cache(maxsize=1024)
+def is_rationed(flow: Flow, compartments: tuple[str, ...]) -> bool:
     """Whether a flow's rate per person grows without bound as its source empties."""
     for names in (names for names in _denominators(flow.formula) if flow.source in names):
         few = dict.fromkeys(names & set(compartments), 1e-30)

@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 import diffmix as dm
 from diffmix.cli.main import main
 
-pytestmark = pytest.mark.filterwarnings("ignore::diffmix.DiffmixWarning")
+pytestmark = [pytest.mark.filterwarnings("ignore::diffmix.DiffmixWarning"), pytest.mark.computes]
 HOSTILE = ("=1+1", "<script>alert(1)</script>")
 
 

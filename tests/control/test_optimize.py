@@ -7,6 +7,8 @@ from support import by_scipy, one_group, plain_sir
 
 import diffmix as dm
 
+pytestmark = pytest.mark.computes
+
 BETA = "disease.transmission"
 
 

@@ -12,6 +12,8 @@ from diffmix.fitting import step_checks
 from diffmix.fitting.criticism import misfits
 from diffmix.sampling.checkpoint import Checkpoint
 
+pytestmark = pytest.mark.computes
+
 # Influenza in an English boarding school, BMJ 1978;1:578.
 IN_BED = np.array([3, 8, 26, 76, 225, 298, 258, 233, 189, 128, 68, 29, 14, 4])
 SCHOOL = one_group(dm.SIR(1.7, 0.5), 763, 1)

@@ -8,6 +8,8 @@ from support import one_group, plain_sir
 import diffmix as dm
 from diffmix.observations.predictive import crps
 
+pytestmark = pytest.mark.computes
+
 MODEL = one_group(size=1e5, infected=100)
 PRIORS = {"disease.transmission": "LogNormal(-0.7, 0.2)"}
 QUIET = pytest.mark.filterwarnings("ignore::diffmix.DiffmixWarning")

@@ -20,6 +20,7 @@ from diffmix.sampling.coordinates import (
     unbent,
 )
 
+pytestmark = pytest.mark.computes
 DISTANCES = np.array([1e-12, 1e-3, 0.3, 0.9, 1 - 1e-9])
 
 

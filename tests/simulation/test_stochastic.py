@@ -5,6 +5,8 @@ from support import one_group, plain_sir
 
 import diffmix as dm
 
+pytestmark = pytest.mark.computes
+
 TIMES = [0, 10, 200]
 
 
