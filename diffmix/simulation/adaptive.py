@@ -13,6 +13,7 @@ from .timeline import Segments
 
 class Solved(NamedTuple):
     ends: Array  # the solver's state at the end of each segment
+    within: tuple[Array, Array] | None  # at each slot: the system's state, and the counters
     ok: Array
     steps: Array  # accepted steps in each segment
     reached: Array | None  # the share of its segment that each step reached, if recorded
@@ -74,7 +75,7 @@ def integrate(
 
     Arrays may carry a trailing batch axis. The batch then shares its steps, and the max norm
     holds every member to the tolerance. A `solver_state` is carried across segments. With `shares`
-    (segment, slot), the results are interpolated at those, instead of taken at the ends.
+    (segment, slot), results are also interpolated at those.
     """
     count = len(segments.start)
     # Recording costs a buffer for each segment, so with many segments each gets less.
@@ -91,8 +92,9 @@ def integrate(
         saves = [diffrax.SubSaveAt(t1=True)]
         if record:
             saves.append(diffrax.SubSaveAt(steps=True, fn=lambda *_: None))
-        elif wanted_at is not None:  # After a failure the segment is empty, and so must these be.
-            saves.append(diffrax.SubSaveAt(ts=jnp.where(ok, wanted_at, 0)))
+        if wanted_at is not None:  # After a failure the segment is empty, and so must these be.
+            at = jnp.where(ok, wanted_at, 0)
+            saves.append(diffrax.SubSaveAt(ts=at, fn=lambda _t, y, _args: equations.split(y)))
         span = jnp.maximum(jnp.max(segment.length), jnp.finfo(y.dtype).tiny ** 0.5)
         solution = diffrax.diffeqsolve(
             diffrax.ODETerm(field),
@@ -125,11 +127,11 @@ def integrate(
         used += steps
         ok &= (solution.result == diffrax.RESULTS.successful) & jnp.all(jnp.isfinite(y))
         ok &= used <= capacity(max_steps, count)
-        found = y if record or wanted_at is None else solution.ys[1]
-        return _Carry(y, step, used, ok, reached, solution.solver_state), (found, steps)
+        within = None if wanted_at is None else solution.ys[-1]
+        return _Carry(y, step, used, ok, reached, solution.solver_state), (y, within, steps)
 
     buffer = jnp.ones(capacity(max_steps, count) + most, y0.dtype) if record else None
     first = jnp.max(segments.length) / 32
     start = _Carry(y0, first, jnp.zeros((), int), jnp.asarray(True), buffer, solver_state)
-    last, (ends, steps) = jax.lax.scan(cross, start, (segments, shares))
-    return Solved(ends, last.ok, steps, last.reached, last.solver_state)
+    last, (ends, within, steps) = jax.lax.scan(cross, start, (segments, shares))
+    return Solved(ends, within, last.ok, steps, last.reached, last.solver_state)

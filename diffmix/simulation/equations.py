@@ -34,7 +34,7 @@ class Collected(NamedTuple):
     people: Array  # (time, compartment, group)
     counts: Array  # (interval, counter, group)
     status: Array
-    excess: Array  # (interval, row of watches)
+    excess: Array  # (segment, row of watches)
 
 
 class Equations(eqx.Module):
@@ -96,26 +96,39 @@ class Equations(eqx.Module):
             y = y + sign * jnp.where(now, pulse.share * y[source], 0)[None, :]
         return y
 
-    def collect(self, first: Array, ends: Array, saved: Array | None) -> Collected:
-        """What a run reports, from the solver's array at the end of each segment."""
-        states, counts = ends[:, : self.state_rows], ends[:, self.state_rows :]
-        if saved is not None:
-            after_pulses = bool(pulses_of(self.system.model))
-            closing = saved[1:] if after_pulses else saved
-            interval = jnp.searchsorted(closing, jnp.arange(len(ends)), method="sort")
-            first = states[saved[0]] if after_pulses else first
-            states, counts = states[closing], jax.ops.segment_sum(counts, interval, len(closing))
-        return self.judged(jnp.concatenate([first[None], states]), counts)
+    def split(self, y: Array) -> tuple[Array, Array]:
+        """The state and the counters. Apart, whichever of them nobody reads costs nothing."""
+        rows = self.state_rows
+        return y[..., :rows, :], y[..., rows : rows + len(self.counters), :]
 
-    def judged(self, states: Array, counts: Array) -> Collected:
-        """The results, from the states at the output times and the other rows between them."""
-        people = self.system.people(states)
-        counts, flags = jnp.split(counts, [len(self.counters)], axis=1)
-        shortfall, excess = jnp.split(jnp.abs(flags).max(axis=-1), [self._rule_rows], axis=1)
-        unmet = jnp.any(shortfall > 0) | jnp.any(self.system.unsurveyed(people))
+    def collect(
+        self,
+        first: Array,
+        ends: Array,
+        saved: Array | None,
+        within: tuple[Array, Array] | None = None,
+    ) -> Collected:
+        """What a run reports, from the solver's array at the end of each segment, or `within` each."""
+        states, counts = self.split(ends)
+        flags = jnp.abs(ends[:, self.state_rows + len(self.counters) :]).max(axis=-1)
+        shortfall, excess = jnp.split(flags, [self._rule_rows], axis=1)
+        unmet = jnp.any(shortfall > 0) | jnp.any(self.system.unsurveyed(self.system.people(states)))
         status = jnp.where(
             jnp.any(excess > 0), OUT_OF_RANGE, jnp.where(unmet, RULE_NOT_MET, SOLVED)
         )
+        if within is not None:  # Counters run on through a segment; each slot takes what it added.
+            states, counts = within
+            counts = jnp.diff(counts, axis=1, prepend=0)
+            states, counts = (
+                x.reshape(x.shape[0] * x.shape[1], *x.shape[2:]) for x in (states, counts)
+            )
+        if saved is not None:
+            after_pulses = bool(pulses_of(self.system.model))
+            closing = saved[1:] if after_pulses else saved
+            interval = jnp.searchsorted(closing, jnp.arange(len(states)), method="sort")
+            first = states[saved[0]] if after_pulses else first
+            states, counts = states[closing], jax.ops.segment_sum(counts, interval, len(closing))
+        people = self.system.people(jnp.concatenate([first[None], states]))
         # Flows cannot be negative but by rounding. A formula of them, such as a saving, can.
         is_flow = jnp.array(
             [c in self.system.model.disease.flow_names for c in self.counters], bool
@@ -133,4 +146,7 @@ def absolute_tolerance(system: System, state: Array, rtol: float) -> Array:
     ]
     scales = jnp.append(living, jnp.stack([seed, *seeds]))
     smallest = jnp.min(jnp.where(scales > 0, scales, jnp.max(model.population.size)))
-    return jax.lax.stop_gradient(jnp.maximum(1e-6 * rtol * smallest, jnp.finfo(state.dtype).tiny))
+    least = jnp.finfo(state.dtype).tiny
+    if system.rationed_flows():  # No step is short enough to empty a source more exactly.
+        least = 0.1 * jnp.finfo(state.dtype).eps * jnp.sum(living)
+    return jax.lax.stop_gradient(jnp.maximum(1e-6 * rtol * smallest, least))

@@ -48,18 +48,24 @@ def _whole_step(
     return solver.step(term, zero, one, y, None, solver.init(term, zero, one, y, None), False)[0]
 
 
-def _step_through(
-    field: Field, time: Array, length: Array, y: Array, at: Array
-) -> tuple[Array, Array]:
-    """A step of Tsit5, and diffrax's own interpolation `at` some shares of it."""
+def _step_through(field: Field, time: Array, length: Array, y: Array) -> tuple[Array, Array]:
+    """A step of Tsit5: where it ends, and the (8, ...) arrays that its interpolation weighs."""
     tableau = diffrax.Tsit5.tableau
     slopes = stages(tableau, field, time, length, y, 6)
     after = y + length * weighted(tableau.b_sol, slopes)
     slopes.append(field(time + length, after))
-    unit = jnp.eye(len(slopes), dtype=y.dtype)
-    curve = diffrax.Tsit5.interpolation_cls(t0=0.0, t1=1.0, y0=0 * unit[0], y1=None, k=unit)
-    rises = jax.vmap(curve.evaluate)(at) @ (length * jnp.stack(slopes)).reshape(len(slopes), -1)
-    return after, y[None] + rises.reshape(len(at), *y.shape)
+    return after, jnp.stack([y, *(length * slope for slope in slopes)])
+
+
+def _weights(steps: _Step, shares: Array) -> Array:
+    """(segment, slot, step, 8): diffrax's interpolation, and zero for slots outside these steps."""
+    own = steps.segment == jnp.arange(len(shares))[:, None, None]
+    wanted, begin, end = shares[:, :, None], steps.begin, steps.end
+    inside = own & ((wanted > begin) | (begin == 0)) & (wanted <= end)
+    at = jnp.where(inside, (wanted - begin) / jnp.where(end > begin, end - begin, 1), 0).sum(axis=2)
+    unit = jnp.eye(8, dtype=shares.dtype)
+    curve = diffrax.Tsit5.interpolation_cls(t0=0.0, t1=1.0, y0=unit[0], y1=None, k=unit[1:])
+    return inside[..., None] * jax.vmap(jax.vmap(curve.evaluate))(at)[:, :, None]
 
 
 def replay(
@@ -70,8 +76,8 @@ def replay(
     shares: Array | None,
     solved: Solved,
     capacity: int,
-) -> Array:
-    """What the solve gave: the end of each segment, or with `shares` the values at those."""
+) -> tuple[Array, tuple[Array, Array] | None]:
+    """What the solve gave as `ends`, and with `shares` as `within`."""
     reached, last, total = solved.reached, jnp.cumsum(solved.steps) - 1, len(solved.steps)
     assert reached is not None
     count = _largest_in_batch(last[-1] + 1)
@@ -88,41 +94,44 @@ def replay(
         return _Step(segment, begin, end, number == last[own])
 
     @functools.partial(jax.checkpoint, prevent_cse=False)
-    def take(y: Array, part: tuple[_Step, Segments, Array | None]) -> tuple[Array, Array]:
-        (_, begin, end, closes), (start, length, phases, fires), wanted = part
+    def take(y: Array, part: tuple[_Step, Segments]) -> tuple[Array, Any]:
+        (_, begin, end, closes), (start, length, phases, fires) = part
         y = jnp.where(begin == 0, equations.restart(y, fires), y)
         time, length = start + begin * length, (end - begin) * length
 
         def in_phase(time: Array, y: Array) -> Array:
             return field(y, time, phases)
 
-        if wanted is None:
-            y = _whole_step(solver, in_phase, time, length, y)
-            return y, jnp.where(closes, y, 0)
-        inside = ((wanted > begin) | (begin == 0)) & (wanted <= end)
-        at = jnp.where(inside, (wanted - begin) / jnp.where(end > begin, end - begin, 1), 0)
-        y, values = _step_through(in_phase, time, length, y, at)
-        return y, jnp.where(inside[:, None, None], values, 0)
+        if shares is None:
+            y, curve = _whole_step(solver, in_phase, time, length, y), None
+        else:
+            y, curve = _step_through(in_phase, time, length, y)
+        return y, (jnp.where(closes, y, 0), curve)
 
-    def skipping(work: Any, carry: tuple[Array, Array], first: Array) -> tuple[Any, None]:
+    def skipping(work: Any, carry: Any, first: Array) -> tuple[Any, None]:
         return jax.lax.cond(first < count, work, lambda carry, _: carry, carry, first), None
 
     @functools.partial(jax.checkpoint, prevent_cse=False)
-    def one_block(carry: tuple[Array, Array], first: Array) -> tuple[Array, Array]:
-        (y, results), steps = carry, steps_from(first)
-        own = jax.tree.map(lambda x: jnp.take(x, steps.segment, 0, mode="clip"), (segments, shares))
-        y, values = jax.lax.scan(take, y, (steps, *own))
-        return y, results.at[steps.segment].add(values, mode="drop")
+    def one_block(carry: Any, first: Array) -> Any:
+        (y, ends, within), steps = carry, steps_from(first)
+        own = jax.tree.map(lambda x: jnp.take(x, steps.segment, 0, mode="clip"), segments)
+        y, (closed, curves) = jax.lax.scan(take, y, (steps, own))
+        if shares is not None:
+            weights = _weights(steps, shares)
+            within = tuple(
+                so_far + jnp.tensordot(weights, part, 2)
+                for so_far, part in zip(within, equations.split(curves), strict=True)
+            )
+        return y, ends.at[steps.segment].add(closed, mode="drop"), within
 
     blocks_in_bank = -(-capacity // (_BANKS * block))
 
     @functools.partial(jax.checkpoint, prevent_cse=False)
-    def one_bank(carry: tuple[Array, Array], first: Array) -> tuple[Array, Array]:
+    def one_bank(carry: Any, first: Array) -> Any:
         firsts = first + block * jnp.arange(blocks_in_bank)
         return jax.lax.scan(functools.partial(skipping, one_block), carry, firsts)[0]
 
-    slots = () if shares is None else shares.shape[1:]
-    start = (y0, jnp.zeros((total, *slots, *y0.shape), y0.dtype))
+    start = (y0, *jax.tree.map(jnp.zeros_like, (solved.ends, solved.within)))
     banks = block * blocks_in_bank * jnp.arange(_BANKS)
-    (_, results), _ = jax.lax.scan(functools.partial(skipping, one_bank), start, banks)
-    return results
+    (_, ends, within), _ = jax.lax.scan(functools.partial(skipping, one_bank), start, banks)
+    return ends, within

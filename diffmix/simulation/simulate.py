@@ -1,5 +1,6 @@
 """`simulate`, and what it says when a run is in doubt or fails."""
 
+import dataclasses
 import warnings
 from typing import Any
 
@@ -19,6 +20,7 @@ from .equations import OUT_OF_RANGE, RULE_NOT_MET, SOLVED, Collected, Equations
 from .rest import starting_state
 from .run import Run
 from .solving import Accuracy, collect, solve
+from .timeline import timeline
 
 _MAX_NUMBERS = 10**9
 
@@ -114,14 +116,15 @@ def unsurveyed_message(model: Model, groups: Any) -> str:
 
 def why_failed(model: Model, times: Array, accuracy: Accuracy) -> str:
     """The cause of a failed solve, found by solving again with each suspect watched apart."""
-    found, unsurveyed = _itemized(model, times, accuracy)
+    found, unsurveyed = _itemized(model, times, dataclasses.replace(accuracy, interpolate=False))
     if found.status == OUT_OF_RANGE:
         wrong = np.argwhere(np.asarray(found.excess) > 0)
         if not len(wrong):
             model.checked()
             return "a rate is negative or not a number."
-        interval, watch = wrong[0]
-        when = f"between times {float(times[interval]):g} and {float(times[interval + 1]):g}"
+        (segment, watch), segments = wrong[0], timeline(model, times)[0]
+        start, length = float(segments.start[segment]), float(segments.length[segment])
+        when = f"between times {start:g} and {start + length:g}"
         return f"{watches_of(model)[watch].message} {when}."
     if found.status == RULE_NOT_MET:
         if np.any(unsurveyed):

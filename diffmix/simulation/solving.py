@@ -112,19 +112,14 @@ def collect(equations: Equations, times: Array, integrator: Accuracy | grid.Even
     course = Course(equations, equations.stack(first), segments, shares)
     if isinstance(integrator, grid.EvenSteps):
         # Steps too long to be stable show as people below zero well before they overflow.
-        ends, slack = grid.even(equations, course.y0, segments, integrator), 0.01
+        ends, within, slack = grid.even(equations, course.y0, segments, integrator), None, 0.01
         ok = jnp.isfinite(jnp.sum(ends))
     else:
-        (ends, ok), slack = _controlled(course, integrator), 100 * precision(integrator.rtol)
-    if shares is not None:  # Counters run on through a segment; each slot takes what it added.
-        before = jnp.pad(
-            ends[:, :-1, equations.state_rows :],
-            ((0, 0), (1, 0), (equations.state_rows, 0), (0, 0)),
-        )
-        ends = (ends - before).reshape(-1, *course.y0.shape)
+        (ends, within), ok = _controlled(course, integrator)
+        slack = 100 * precision(integrator.rtol)
     states = ends[:, : equations.state_rows]
     ok &= jnp.min(states) >= -slack * jnp.maximum(jnp.max(first), jnp.max(states))
-    found = equations.collect(first, ends, saved)
+    found = equations.collect(first, ends, saved, within)
     status = jnp.where(ok | (found.status == OUT_OF_RANGE), found.status, FAILED)
     status = jnp.where(
         rates.are_valid(system.model) & (jnp.min(first) >= -slack * jnp.max(first))
@@ -179,9 +174,9 @@ def _step_at_rest(course: Course, max_steps: int) -> Array:
 
 
 @eqx.filter_custom_jvp
-def _controlled(course: Course, accuracy: Accuracy) -> tuple[Array, Array]:
+def _controlled(course: Course, accuracy: Accuracy) -> tuple[Any, Array]:
     solved, _ = _integrate(course, accuracy, record=False)
-    return solved.ends, solved.ok
+    return (solved.ends, solved.within), solved.ok
 
 
 @_controlled.def_jvp
@@ -190,9 +185,9 @@ def _(primals: Any, tangents: Any) -> Any:
     solved, solver = _integrate(frozen(course), accuracy, record=True)
     capacity = adaptive.capacity(accuracy.max_steps, len(solved.steps))
 
-    def again(course: Course) -> Array:
+    def again(course: Course) -> Any:
         equations, y0, segments, shares = course
         return replay(equations, solver, y0, segments, shares, solved, capacity)
 
-    ends, moved = eqx.filter_jvp(again, (course,), (tangents[0],))
-    return (ends, solved.ok), (moved, None)
+    (ends, _), moved = eqx.filter_jvp(again, (course,), (tangents[0],))
+    return ((ends, solved.within), solved.ok), (moved, None)

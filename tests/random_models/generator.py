@@ -140,7 +140,7 @@ def _disease(dice, drawn, strata, n, routes):
             add("R", "S", "waning")
     else:
         add("I", "S", "recovery")
-    if entry == "E" and has("reinfected latent", 0.3, boost=dice.number(0.1, 0.5)):
+    if entry == "E" and has("reinfected latent", 0.5, boost=dice.number(0.1, 0.5)):
         infect("E", "I", "boost", stages)
     if has("strain", 0.2, fitness=dice.number(0.4, 0.9), mutation=dice.number(0.001, 0.01)):
         compartments.append("B"), infected.append("B")
@@ -161,7 +161,7 @@ def _disease(dice, drawn, strata, n, routes):
     if has("vertical", 0.15, vertical=dice.number(0.002, 0.02)):
         add(None, "I", "vertical * I", drawn.new)
     plain_size = not {"births", "doses"} & drawn.features
-    if plain_size and has("water", 0.15, shed=dice.number(0.01, 0.05), decay=dice.number(0.5, 2)):
+    if plain_size and has("water", 0.3, shed=dice.number(0.01, 0.05), decay=dice.number(0.5, 2)):
         compartments.append("W"), infected.append("W")
         numbers["sip"] = dice.number(1e-4, 5e-4)
         add(None, "W", "shed * I"), add("W", None, "decay"), add("S", entry, "sip * W", drawn.new)

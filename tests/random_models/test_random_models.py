@@ -18,8 +18,8 @@ from diffmix.simulation.grid import EvenSteps
 
 # Random models start endemic below their threshold, and short searches do not converge.
 pytestmark = pytest.mark.filterwarnings("ignore::diffmix.DiffmixWarning")
-FIRST, STRUCTURES = int(os.environ.get("DIFFMIX_FIRST_MODEL", 0)), 50
-DRAWS_OF_NUMBERS, QUICK = 4, (1, 2)
+FIRST, STRUCTURES = int(os.environ.get("DIFFMIX_FIRST_MODEL", 0)), 34
+DRAWS_OF_NUMBERS, QUICK = 6, (1,)
 SUSCEPTIBILITY = "disease.susceptibility"
 
 
