@@ -6,7 +6,7 @@ from typing import Any
 
 import diffmix as dm
 
-from ..core.errors import located
+from ..core.errors import DiffmixError, located
 from ..core.output import as_csv, refuse_existing, write_text
 from ..files.copies import write_copy
 from ..files.study import Study
@@ -97,11 +97,14 @@ def forecast(
     out: Path | None,
     scenarios: Path | None,
     score: Path | None,
+    hubverse: bool,
     seed: int,
     overwrite: bool,
 ) -> None:
+    if hubverse and score is not None:
+        raise DiffmixError("--hubverse and --score each print a table. Choose one.")
     if out is not None:
-        for name in ("forecast.csv", "averted.csv", "forecast.html"):
+        for name in ("forecast.csv", "averted.csv", "hubverse.csv", "forecast.html"):
             refuse_existing(out / name, overwrite)
     posterior = dm.load_posterior(folder)
     scenarios = scenarios or max(
@@ -118,10 +121,11 @@ def forecast(
         held_out = [x for x in dm.load_study(score).data() if x.name in set(table["data"])]
         sys.stdout.write(as_csv(found.score(held_out), index=True))
     else:
-        sys.stdout.write(as_csv(table))
+        sys.stdout.write(as_csv(found.hubverse() if hubverse else table))
     if out is not None:
         write_text(out / "forecast.csv", as_csv(table), overwrite)
         write_text(out / "averted.csv", as_csv(found.averted(), index=True), overwrite)
+        write_text(out / "hubverse.csv", as_csv(found.hubverse()), overwrite)
         dm.report(found, out / "forecast.html", overwrite=overwrite)
 
 

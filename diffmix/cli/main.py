@@ -168,11 +168,27 @@ def forecast(
     score: Annotated[
         Path | None, _option(help="Score against this file's data.", metavar="MODEL")
     ] = None,
+    hubverse: Annotated[bool, _option("--hubverse", help="Print a Hubverse table.")] = False,
     seed: Seed = 0,
     overwrite: Overwrite = False,
 ) -> None:
     """Print a forecast from a saved fit, as CSV."""
     _run("inference", "forecast", locals())
+
+
+@app.command()
+def evaluate(
+    model: ModelFile,
+    posterior: Fitted = None,
+    out: Annotated[
+        Path | None, _option(help="Also write tables and a report.", metavar="DIR")
+    ] = None,
+    json: Json = False,
+    values: Set = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Compare the file's [scenarios]: infections, costs and QALYs."""
+    _run("planning", "evaluate", locals())
 
 
 @app.command()

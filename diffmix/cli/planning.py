@@ -1,5 +1,6 @@
-"""The commands `optimize` and `sweep`."""
+"""The commands `evaluate`, `optimize` and `sweep`."""
 
+import dataclasses
 import sys
 from pathlib import Path
 
@@ -7,7 +8,39 @@ import diffmix as dm
 
 from ..core.errors import DiffmixError, located
 from ..core.output import as_csv, refuse_existing, write_text
+from ..files.repricing import repriced
 from .console import assignments, print_json, say
+
+
+def evaluate(
+    model: Path,
+    posterior: Path | None,
+    out: Path | None,
+    json: bool,
+    values: list[str] | None,
+    overwrite: bool,
+) -> None:
+    study = dm.load_study(model, assignments(values))
+    if out is not None:
+        for name in ("totals.csv", "averted.csv", "cost_effectiveness.csv", "evaluation.html"):
+            refuse_existing(out / name, overwrite)
+    with located(model):
+        options = study.evaluate
+        subject = (
+            study.model
+            if posterior is None
+            else repriced(dm.load_posterior(posterior), study.model)
+        )
+        found = dm.evaluate(subject, study.scenarios, **options)
+    found = dataclasses.replace(found, unit=study.calendar.unit)
+    print_json(found.to_dict()) if json else print(found)
+    if out is not None:
+        tables = {"totals": found.table(), "averted": found.averted()}
+        tables |= {"cost_effectiveness": found.cost_effectiveness()} if found.is_priced else {}
+        for name, table in tables.items():
+            write_text(out / f"{name}.csv", as_csv(table, index=True), overwrite)
+        dm.report(found, out / "evaluation.html", overwrite=overwrite)
+        say(f"Wrote {out / 'evaluation.html'}")
 
 
 def optimize(

@@ -22,13 +22,14 @@ from ..core.errors import (
 from ..core.parameters import Record, with_fields
 from ..core.settings import use_compilation_cache
 from ..model.model import Model, require_model
+from ..model.prices import checked_price
 from ..simulation.simulate import people_at_start, warn_about_start
 from ..system.system import fastest_rate
 from .budgets import SHARED, allowed
 from .judging import judged
 from .levers import Lever, attach
 from .policy import Policy
-from .problem import AT_REST, OUTCOMES, ControlProblem, Limit, Prices
+from .problem import AT_REST, NET_COST, OUTCOMES, ControlProblem, Limit, Prices
 from .rounds import coarsest, search
 
 
@@ -49,13 +50,21 @@ def optimize(
     starts: int = 4,
     iterations: int = 1500,
     seed: int = 0,
+    maximize: str | None = None,
+    cost: str | None = None,
+    qalys_lost: str | None = None,
+    willingness_to_pay: float | None = None,
 ) -> Policy:
     """Find the effort on each lever, in each of `intervals` from `start` to `until`.
 
     `minimize` is "infections", "peak_prevalence", "endemic_prevalence", "r0", "cost" (spending
-    plus `infection_cost` for each infection, at the `discount` rate), or a function of the run.
+    plus `infection_cost` for each infection, at the `discount` rate), the name of a flow or an
+    output, or a function of the run.
     `constraints` maps any of those to a ceiling. `budget` is shared by all levers. R0 and the
     endemic prevalence make every lever constant, and need no `until`.
+
+    `maximize="net_benefit"` takes `cost`, `qalys_lost` and `willingness_to_pay` as `evaluate` does,
+    and counts the levers' spending as a cost too.
 
     Given a posterior for `model`, one policy is tuned on `draws` of it, for the mean of their
     worst `tail` (1 is the plain mean), and then judged on others.
@@ -64,9 +73,12 @@ def optimize(
     tuning, judging, base, origin = _draws(model, draws)
     levers = dict(Record({"lever": levers} if isinstance(levers, Lever) else levers).items())
     ceilings = _ceilings(constraints, levers, budget)
+    burden = _burden(base, maximize, minimize, cost, qalys_lost, willingness_to_pay)
+    minimize = minimize if maximize is None else NET_COST
     asked = [minimize, *(limit.what for limit in ceilings if limit.lever is None)]
     for what in (what for what in asked if not callable(what)):
-        one_of("an outcome", what, OUTCOMES)
+        named = [*base.disease.flow_names, *(output.name for output in base.outputs)]
+        one_of("an outcome", what, [*OUTCOMES, *named, *([NET_COST] if maximize else [])])
     resting = any(what in AT_REST for what in asked)
     if until is None and not (resting and all(what in (*AT_REST, "cost") for what in asked)):
         raise DiffmixError("until is missing: the time at which the policy ends.")
@@ -106,7 +118,16 @@ def optimize(
         )[:-1]
         cuts, times, rates = jax.device_put((edges, np.concatenate([lead, own]), prices))
         return ControlProblem(
-            models, tuple(handles), cuts, times, rates, lead.size, minimize, tuple(ceilings), tail
+            models,
+            tuple(handles),
+            cuts,
+            times,
+            rates,
+            lead.size,
+            minimize,
+            tuple(ceilings),
+            tail,
+            burden,
         )
 
     # A peak, and the pace of spending, are seen only at output times, so they get more of those.
@@ -130,6 +151,27 @@ def optimize(
     if not policy.converged:
         warnings.warn(policy.message, DiffmixWarning, stacklevel=2)
     return policy
+
+
+def _burden(
+    model: Model, maximize: Any, minimize: Any, cost: Any, qalys_lost: Any, worth: Any
+) -> str | None:
+    """One formula for the costs, and for the QALYs lost at their worth."""
+    if maximize is None:
+        if (cost, qalys_lost, worth) != (None, None, None):
+            raise DiffmixError(
+                'cost, qalys_lost and willingness_to_pay need maximize="net_benefit".'
+            )
+        return None
+    one_of("maximize", maximize, ["net_benefit"])
+    if minimize != "infections":
+        raise DiffmixError("give minimize or maximize, not both.")
+    if (qalys_lost is None) != (worth is None):
+        raise DiffmixError("qalys_lost and willingness_to_pay go together.")
+    terms = [checked_price(model, "cost", cost)]
+    if lost := checked_price(model, "qalys_lost", qalys_lost):
+        terms.append(f"{not_negative('willingness_to_pay', worth)!r} * ({lost})")
+    return " + ".join(f"({term})" for term in terms if term) or None
 
 
 def _draws(model: Any, draws: int) -> tuple[Model, Model, Model, float]:

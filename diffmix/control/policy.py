@@ -44,13 +44,19 @@ class Policy:
     def feasible(self) -> bool:
         return self.status != "infeasible"
 
+    @property
+    def net_benefit(self) -> float | None:
+        """Against doing nothing, where that was maximized. `objective` is then the net cost."""
+        return self.baseline - self.objective if self.minimize == "net_cost" else None
+
     def table(self) -> pd.DataFrame:
         """The effort by lever, group, start and end."""
         return self._table.copy()
 
     def to_dict(self) -> dict[str, Any]:
         names = [name for name in vars(self) if not name.startswith("_") and name != "model"]
-        return {name: getattr(self, name) for name in names} | {"converged": self.converged}
+        names += ["converged"] if self.net_benefit is None else ["converged", "net_benefit"]
+        return {name: getattr(self, name) for name in names}
 
     def plot(self, unit: str | None = None) -> Any:
         """A Matplotlib figure of each lever's effort, and of the prevalence that results."""
@@ -76,7 +82,9 @@ class Policy:
         return figure
 
     def accounts(self) -> list[str]:
+        benefit = [] if self.net_benefit is None else [f"Net benefit: {self.net_benefit:.6g}."]
         return [
+            *benefit,
             *(f"Spent on {name}: {value:.6g}." for name, value in self.spent.items()),
             *(
                 f"Constrained {name} reaches {value:.6g}."

@@ -24,6 +24,7 @@ from .levers import Handle
 
 AT_REST = ("r0", "endemic_prevalence")
 OUTCOMES = ("infections", "peak_prevalence", "cost", *AT_REST)
+NET_COST = "net_cost"  # what is minimized to maximize the net benefit
 Integrator = Accuracy | EvenSteps
 
 
@@ -62,6 +63,7 @@ class ControlProblem(eqx.Module):
     minimize: Any = eqx.field(static=True)
     limits: tuple[Limit, ...] = eqx.field(static=True)
     tail: float = eqx.field(static=True)  # the worst share of the draws that counts
+    burden: str | None = eqx.field(static=True)  # costs, and QALYs at their worth, as one formula
 
     def efforts(self, x: Any) -> list[Array]:
         cuts = np.cumsum([math.prod(handle.shape) for handle in self.handles])[:-1]
@@ -88,8 +90,9 @@ class ControlProblem(eqx.Module):
     def _counters(self, model: Model) -> tuple[Counter, ...]:
         reaches = [handle.reach for handle in self.handles if handle.counted]
         found: list[Counter] = [*all_counters(model), *reaches]
-        if "cost" in (self.minimize, *(limit.what for limit in self.limits)):
-            found += map(Discounted, [INCIDENCE, *reaches])
+        asked = (self.minimize, *(limit.what for limit in self.limits))
+        if "cost" in asked or NET_COST in asked:
+            found += map(Discounted, [INCIDENCE, *reaches, *filter(None, [self.burden])])
         return tuple(dict.fromkeys(found))
 
     def _spending(
@@ -134,10 +137,14 @@ class ControlProblem(eqx.Module):
                 return overall_prevalence(
                     model, endemic_equilibrium(self.at_rest(base, efforts)).state
                 )
-            if what == "cost":
+            if what in ("cost", NET_COST):
                 illness = self.prices.infection * jnp.sum(counts[Discounted(INCIDENCE)])
+                if what == NET_COST and self.burden is not None:
+                    illness += jnp.sum(counts[Discounted(self.burden)])
                 return sum((spent.discounted for spent in spending.values()), illness)
-            return prevalence if what == "peak_prevalence" else run.incidence.sum()
+            if what == "peak_prevalence":
+                return prevalence
+            return run.total(INCIDENCE if what == "infections" else what)
 
         return Outcome(
             measure(self.minimize).reshape(-1),

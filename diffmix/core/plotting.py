@@ -52,3 +52,10 @@ def say_if_cut(figure: Any, total: int, what: str) -> None:
 def legend(ax: Any) -> None:
     if 0 < len(ax.get_legend_handles_labels()[0]) <= 14:
         ax.legend(frameon=False, fontsize="small")
+
+
+def legend_above(figure: Any, ax: Any) -> None:
+    """One panel's legend for the whole figure, where it covers no data."""
+    handles, labels = ax.get_legend_handles_labels()
+    columns = min(len(labels), 4)
+    figure.legend(handles, labels, loc="outside upper center", ncols=columns, frameon=False)

@@ -68,7 +68,7 @@ def write_copy(
             raise DiffmixError(f"data.{x.name} and another table would both be written to {name}.")
         entry["file"] = name
         entry.update(
-            {} if drawn or x.kind != "incidence" else {"inclusive_end": False, "cumulative": False}
+            {} if drawn or not x.over_intervals else {"inclusive_end": False, "cumulative": False}
         )
         files[folder / name] = _table_text(x, drawn)
     files[folder / study.path.name] = tomlkit.dumps(copy)

@@ -9,22 +9,28 @@ from importlib import resources
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from .. import gallery
 from ..control.levers import Lever
 from ..control.optimize import optimize
+from ..core.binding import formulas_in
 from ..core.errors import DiffmixError, finite, listing, located, suggestion, text
 from ..core.output import PathLike
 from ..core.records import require_format
 from ..fitting.density import Problem
 from ..fitting.sampling_run import Settings
 from ..model import documents
+from ..model.checks import unused
 from ..model.documents import as_table, construct, of_kind
 from ..model.model import Model
+from ..model.prices import checked_price
 from ..observations.base import Observation
+from ..observations.delays import count_lags
 from ..observations.documents import known_kinds
 from ..priors.unknowns import opened_for
+from ..scenarios.evaluate import evaluate
 from ..simulation.solving import Accuracy
 from ..sweeps.designs import LatinHypercube, Sobol
 from ..sweeps.outputs import read_outputs
@@ -47,7 +53,7 @@ _KEYS: tuple[str, ...] = (
     "data",
     "fit",
 )
-_KEYS += ("scenarios", "control", "sweep")
+_KEYS += ("scenarios", "evaluate", "control", "sweep")
 _DESIGNS = ("grid", "sobol", "latin_hypercube", "table")
 _SWEEP_KEYS = ("until", "times", "outputs", "rtol", "max_steps", "precision", "chunk", *_DESIGNS)
 
@@ -82,7 +88,9 @@ class Study:
                     raise DiffmixError(f'{place}: unknown key "{key}".')
                 file = self.path.parent / text(f"{place}.file", table.pop("file", f"{name}.csv"))
                 source = {"name": name, "table": file if reads(name, file) else None}
-                found.append(of_kind(known_kinds(), table | source, place, "incidence"))
+                observation = of_kind(known_kinds(), table | source, place, "incidence")
+                with located(place):
+                    found.append(observation.against(self.model))
         return found
 
     @property
@@ -94,7 +102,7 @@ class Study:
 
     @property
     def scenarios(self) -> dict[str, Any]:
-        """[scenarios], for `forecast`."""
+        """[scenarios], for `forecast` and `evaluate`."""
         found = {}
         for name, table in as_table("scenarios", self.document.get("scenarios", {})).items():
             table = as_table(f"scenarios.{name}", table)
@@ -104,10 +112,25 @@ class Study:
         return found
 
     @property
+    def evaluate(self) -> dict[str, Any]:
+        """[evaluate], as keywords for `evaluate`, with the priors of prices that no fit can use."""
+        table = self.section("evaluate", list(inspect.signature(evaluate).parameters)[2:])
+        if "until" not in table:
+            raise DiffmixError("evaluate.until is missing: the time at which totals end.")
+        for name in ("cost", "qalys_lost"):
+            checked_price(self.model, f"evaluate.{name}", table.get(name))
+        priors = _priors_of_prices(self.document, self.model)
+        priors |= _flat(as_table("evaluate.priors", table.pop("priors", {})))
+        return table | ({"priors": priors} if priors else {})
+
+    @property
     def control(self) -> dict[str, Any]:
         """[control], as keywords for `optimize`."""
         table = self.section("control", list(inspect.signature(optimize).parameters)[1:])
         levers = as_table("control.levers", table.get("levers", {})).items()
+        if "maximize" in table and "evaluate" in self.document:
+            shared = ("start", "until", "discount", "cost", "qalys_lost", "willingness_to_pay")
+            table = {k: v for k, v in self.evaluate.items() if k in shared} | table
         return table | {
             "levers": {k: construct(Lever, v, f"control.levers.{k}") for k, v in levers}
         }
@@ -159,6 +182,21 @@ def _flat(table: Mapping[str, Any], stop: str | None = None) -> dict[str, Any]:
         else:
             flat[key] = value
     return flat
+
+
+def _priors_of_prices(document: dict[str, Any], model: Model) -> dict[str, Any]:
+    """Those under [priors] whose parameters only [evaluate] reads."""
+    if "evaluate" not in document:
+        return {}
+    section, tables = (as_table(key, document.get(key, {})) for key in ("evaluate", "data"))
+    prices = list(formulas_in([section.get("cost"), section.get("qalys_lost")]))
+    reported = list(
+        formulas_in([x.get("reporting") for x in tables.values() if isinstance(x, dict)])
+    )
+    with located("evaluate"):
+        only = {".".join(steps) for steps in unused(model, reported) - unused(model, prices)}
+    priors = _flat(as_table("priors", document.get("priors", {})))
+    return {path: prior for path, prior in priors.items() if path.partition("[")[0] in only}
 
 
 def _scenarios(file: Path) -> pd.DataFrame:
@@ -265,7 +303,7 @@ def load_study(path: PathLike, values: Mapping[str, Any] | None = None) -> Study
         source, document = _parsed(path)
         require_format("the file", document.get("format", FORMAT), FORMAT)
         calendar = construct(Calendar, _known(document, _KEYS).get("time", {}), "time")
-        for key in {"changes", "scenarios", "control", "sweep"} & set(document):
+        for key in {"changes", "scenarios", "evaluate", "control", "sweep"} & set(document):
             document[key] = _with_times(document[key], calendar)
         document = _with_files(document, path.parent, calendar)
         document["set"] = _flat(as_table("set", document.get("set", {}))) | dict(values or {})
@@ -281,6 +319,7 @@ def load_study(path: PathLike, values: Mapping[str, Any] | None = None) -> Study
             document, None if calendar.start is None else calendar.origin
         )
         priors = _flat(as_table("priors", document.get("priors", {})))
+        priors = {k: x for k, x in priors.items() if k not in _priors_of_prices(document, model)}
         study = Study(path, model, calendar, priors, source, document)
         _check(study)
     return study
@@ -289,18 +328,21 @@ def load_study(path: PathLike, values: Mapping[str, Any] | None = None) -> Study
 def _check(study: Study) -> None:
     """Find the mistakes in every section now, whichever command is to run."""
     document, designs = study.document, study.designs()
-    for name in ("fit_options", "scenarios", "control"):
+    for name in ("fit_options", "scenarios", "evaluate", "control"):
         if name in document or name == "fit_options":
             getattr(study, name)
     if "sweep" in document:
         study.section("sweep", _SWEEP_KEYS)
     if (designs or study.priors) and len(study.model.groups) <= 200:
-        model = opened_for(study.priors, study.model)
+        model = opened_for(study.priors, study.model, designs)
         # One row each is enough to bind the priors, and it starts late enough for any delay.
-        row = {"group": model.groups[0], "partner": model.groups[0], "value": 0.0}
-        spans: Any = {True: {"start": [1000.0], "end": 1001.0}, False: {"time": [1.0]}}
-        brief = [x.copy_with(table=pd.DataFrame(spans[x.over_intervals] | row)) for x in designs]
-        Problem(model, study.priors, brief, Calendar()).density(Accuracy())
+        row = {"group": model.groups[0], "partner": model.groups[0], "value": np.nan, "se": 1.0}
+        brief = []
+        for x in designs:
+            first = model.origin + (count_lags(x.settings["delay"]) if "delay" in x.settings else 0)
+            when = {"start": [first], "end": first + 1} if x.over_intervals else {"time": [first]}
+            brief.append(x.copy_with(table=pd.DataFrame(when | row)))
+        Problem(model, study.priors, brief, Calendar(start=model.origin)).density(Accuracy())
 
 
 def load_model(path: PathLike) -> Model:

@@ -15,7 +15,7 @@ from ..core.errors import DiffmixError, listing, whole
 from ..core.progress import progress_bar
 from ..core.settings import cores, one_blas_thread, use_compilation_cache
 from ..model.model import Model
-from ..observations.base import as_observations, table_of
+from ..observations.base import settled, table_of
 from ..observations.likelihood import replicate
 from ..sampling.checkpoint import Checkpoint
 from ..simulation.solving import Accuracy
@@ -94,7 +94,7 @@ def calibrate(
     source = (
         problem
         if generate is None
-        else problem._replace(data=as_observations(generate)).designed(until)
+        else problem._replace(data=settled(generate, problem.model)).designed(until)
     )
     if [(x.name, len(table_of(x))) for x in source.data] != [
         (x.name, len(table_of(x))) for x in problem.data

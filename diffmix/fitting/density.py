@@ -18,8 +18,8 @@ from ..core.parameters import in_range, with_fields
 from ..mixing.selective import SelectiveMixing
 from ..model.checks import is_valid
 from ..model.model import Model, require_model
-from ..observations.alignment import align, on_one_clock
-from ..observations.base import Observation, as_observations
+from ..observations.alignment import align, on_one_clock, require_changed_data
+from ..observations.base import Observation, settled
 from ..observations.designs import with_designs
 from ..observations.likelihood import Expectation, Solution, expectations, flows_of
 from ..priors.case import Case
@@ -211,16 +211,17 @@ class Problem(NamedTuple):
                 'there are no priors. Give one for each unknown: {"disease.transmission": '
                 '"Beta(2, 3)"}.'
             )
-        observations = as_observations(data)
+        observations = settled(data, model)
         model, calendar = on_one_clock(model, calendar, observations)
         warn_about_start(model, model.origin)
-        return Problem(opened_for(priors, model), priors, observations, calendar)
+        return Problem(opened_for(priors, model, observations), priors, observations, calendar)
 
     def designed(self, until: Any) -> "Problem":
         return self._replace(data=with_designs(self.data, self.model.groups, self.calendar, until))
 
     def density(self, integrator: Accuracy | EvenSteps, refine: int = 1) -> Density:
         """`refine` cuts every interval into so many parts."""
+        require_changed_data(self.model, self.data)
         times, data = align(self.model, self.data, self.calendar, self.priors, refine)
         given = Case(self.model, data, {})
         unknowns = bind_priors(self.priors, given)

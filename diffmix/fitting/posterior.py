@@ -273,7 +273,8 @@ def load_posterior(path: PathLike, *, model: Model | None = None) -> Posterior:
         calendar = Calendar(**record["calendar"])
         model = model if calendar.start is None else model.starting_at(calendar.origin)
         if own_model:
-            model = opened_for(record["priors"], model)
+            data = [from_document(name, x) for name, x in record["data"].items()]
+            model = opened_for(record["priors"], model, data)
     return Posterior(tree, record, model)
 
 

@@ -56,6 +56,7 @@ def shift(density: Density, reference: Density, points: np.ndarray, advance: Adv
     cheap, exact = _both(density, reference, points, advance)
     errors = [np.std(cheap.total() - exact.total())]
     for name, expected in exact.expected.items():
-        scatter = np.sqrt(reference.given.data[name].host_variance(expected) + 1e-2)
+        likelihood = reference.given.data[name]
+        scatter = np.sqrt(likelihood.host_variance(expected) + 1e-2 * likelihood.noise.counts)
         errors.append(np.max(np.abs(cheap.expected[name].mean - expected.mean) / scatter))
     return float(np.nan_to_num(np.max(errors), nan=np.inf))

@@ -9,9 +9,12 @@ import numpy as np
 
 from ..core.compiled import Compiled
 from ..core.errors import DiffmixError, SolveError, as_seed, whole
+from ..core.parameters import with_fields
+from ..model.disease import INCIDENCE
 from ..model.model import Model, require_model
+from ..model.outputs import LIVING, Output
 from ..observations.alignment import on_one_clock
-from ..observations.base import Observation, as_observations, table_of
+from ..observations.base import Observation, settled, table_of
 from ..observations.kinds.incidence import Incidence
 from ..observations.likelihood import Expectation, Solution, expectations, flows_of, replicate
 from ..observations.predictive import Predictive
@@ -19,6 +22,7 @@ from ..simulation.run import Run
 from ..simulation.simulate import simulate
 from ..simulation.solving import Accuracy
 from ..simulation.stochastic import simulate_stochastic
+from ..system.counters import all_counters
 from ..tables.calendar import Calendar
 from .density import Density, Problem
 from .predictions import draw_prior, fitnesses
@@ -47,7 +51,7 @@ def synthesize(
     `stochastic`, the epidemic itself is a random run, and the noise is added on top.
     """
     require_model(model)
-    observations = as_observations(Incidence() if data is None else data)
+    observations = settled(Incidence() if data is None else data, model)
     for x in observations:
         if x.settings.get("noise") == "negative_binomial" and "dispersion" not in x.settings:
             raise DiffmixError(f"data.{x.name}: give a dispersion to draw the noise with.")
@@ -55,17 +59,21 @@ def synthesize(
     problem = Problem(model, {}, observations, calendar).designed(until)
     density, seed = problem.density(Accuracy()), as_seed(seed)
     times = density.times
+    if set(flows_of(density.given.data)) - set(all_counters(model)):  # A rate needs person-time.
+        model = with_fields(model, outputs=(*model.outputs, Output("<rate>", INCIDENCE, LIVING)))
     run = simulate_stochastic(model, times, seed=seed) if stochastic else simulate(model, times)
-    drawn = replicate(
-        density.given.data, jax.device_get(_observe(density, run)), np.random.default_rng(seed)
-    )
+    expected = jax.device_get(_observe(density, run))
+    for name in (name for name, x in expected.items() if np.isnan(x.mean).any()):
+        raise DiffmixError(f"data.{name}: its output is no share, or is among nobody, in some row.")
+    drawn = replicate(density.given.data, expected, np.random.default_rng(seed))
     return [with_values(x, drawn[x.name]) for x in problem.data]
 
 
 @eqx.filter_jit
 def _observe(density: Density, run: Run) -> dict[str, Expectation]:
     counts = {name: run.counted(name) for name in flows_of(density.given.data)}
-    return expectations(density.given.data, Solution(run.model, run.times, run.states, counts))
+    solution = Solution(run.model.refreshed(), run.times, run.states, counts)
+    return expectations(density.given.data, solution)
 
 
 def prior_predictive(

@@ -41,6 +41,11 @@ class ParameterChange(Part):
         return self.breakpoints()
 
     @property
+    def is_of_data(self) -> bool:
+        """Whether it changes how data are reported, and so leaves the epidemic alone."""
+        return str(self.parameter).startswith("data.")
+
+    @property
     def is_a_factor(self) -> bool:
         """Whether it only multiplies its parameter."""
         return any(
@@ -212,6 +217,12 @@ class Override(ParameterChange):
         value = self.value[:, None] if self.value.ndim == 1 and base.ndim == 2 else self.value
         base = base[:, None] if base.ndim == 1 and value.ndim == 2 else base
         return jnp.where(phase > 0, value, base)
+
+
+class PartialOverride(Override):
+    """The same for a path that selects some entries, with a value for each of those."""
+
+    value: Numbers = number(real(("row", "column")))
 
 
 class Pulse(Part):

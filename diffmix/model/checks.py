@@ -1,5 +1,6 @@
 """What a model is refused for, and the same as a value for compiled code."""
 
+import re
 import warnings
 from collections.abc import Iterable
 from typing import TYPE_CHECKING
@@ -79,10 +80,14 @@ def _check_change(model: "Model", change: object) -> None:
         return
     if not isinstance(change, ParameterChange):
         raise DiffmixError("a change is a Step, Ramp, Season, Schedule, Curve or Pulse.")
-    if model.changed_by(change).steps[0] in ("initial", "changes"):
-        raise DiffmixError(f"{change.parameter} cannot change over time. A Pulse moves people.")
     if isinstance(change, Schedule):
         change.check()
+    if change.is_of_data:
+        if not re.fullmatch(r"data\.[^.]+\.reporting", change.parameter):
+            raise DiffmixError('of the data\'s numbers, only "data.NAME.reporting" can change.')
+        return
+    if model.changed_by(change).steps[0] in ("initial", "changes"):
+        raise DiffmixError(f"{change.parameter} cannot change over time. A Pulse moves people.")
     require_used(model, [change.parameter])
 
 
@@ -91,15 +96,15 @@ def _check_output(model: "Model", output: outputs.Output) -> None:
     reserved = (outputs.LIVING, "partners", "prevalence", "infections", "cost", "qalys_lost", TIME)
     if output.name in (*disease.compartments, *disease.flow_names, *reserved):
         raise DiffmixError("a compartment, a flow or a result has that name. Choose another.")
-    kinds = set()
+    kinds = []
     for formula in output.formulas:
         tree = outputs.written_out(formula, model.outputs, (output.name,))
         rates.check_output_names(model, tree)
-        kinds.add(outputs.is_over_intervals(tree, disease.flow_names))
-    if len(kinds) > 1:
+        kinds.append(outputs.is_over_intervals(tree, disease.flow_names))
+    if kinds == [False, True]:
         raise DiffmixError(
-            "of and among must both count flows, or both count people. For a rate per person and "
-            'unit time, add a tally of the people, such as { rate = "S", name = "person_time" }.'
+            "of counts people at a time, but among counts flows. Flows among people are a rate "
+            "for each person and unit of time; the other way round means nothing."
         )
 
 
@@ -125,7 +130,8 @@ def require_used(model: "Model", paths: Iterable[str], also: Iterable[str] = ())
             name = model.target(path).steps[-1]
             raise DiffmixError(
                 f"nothing depends on {model.target(path).name}, so varying it would change no "
-                f'result. Use "{name}" in a formula or a rate.'
+                f'result. Use "{name}" in a formula or a rate. (The prior of a price goes to '
+                "evaluate, and a change in reporting to data.NAME.reporting.)"
             )
 
 

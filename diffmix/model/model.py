@@ -149,7 +149,10 @@ class Model(eqx.Module):
     def at(self, time: Any) -> "Model":
         """The model with its parameters frozen as they are at one time, after any change then."""
         model = self.refreshed()
-        return model.in_phase(time, model.phases(time))
+        model = model.in_phase(time, model.phases(time))
+        reads_time = any(TIME in x.link.names for x in links_in(self))
+        reads_time |= any(TIME in flow.names for flow in self.disease.flows)
+        return model if reads_time or self.outputs else with_fields(model, stopped_at=None)
 
     # What follows serves the package's other layers, and is no part of the public interface.
 
@@ -210,7 +213,15 @@ class Model(eqx.Module):
         return formulas.in_order({k: inputs.get(k, ()) for k in sorted(found - {(TIME,)})})
 
     def parameter_changes(self) -> list[ParameterChange]:
-        return [change for change in self.changes.values() if isinstance(change, ParameterChange)]
+        """Those of the model's own numbers."""
+        return [
+            x for x in self.changes.values() if isinstance(x, ParameterChange) and not x.is_of_data
+        ]
+
+    def changes_of(self, steps: Steps) -> list[tuple[int, ParameterChange]]:
+        """The changes of one number, each with its place among all changes."""
+        own = [x for x in self.parameter_changes() if self.target(x.parameter).steps == steps]
+        return [(i, x) for i, x in enumerate(self.changes.values()) if any(x is y for y in own)]
 
     def phases(self, time: AnyArray) -> list[Array]:
         """For each change, how many of its breakpoints have passed."""
@@ -223,18 +234,11 @@ class Model(eqx.Module):
         for steps in self.varying():
             if steps in links:
                 model = formulas.evaluated(model, self.labels, links[steps], clock)
-            for change, phase in zip(self.changes.values(), phases, strict=True):
-                if (
-                    isinstance(change, ParameterChange)
-                    and self.target(change.parameter).steps == steps
-                ):
-                    target = model.changed_by(change)
-                    model = target.set(model, change.changed(target.get(model), time, phase))
-                    model = with_link(model, steps, None) if steps in links else model
-        reads_time = any(TIME in x.link.names for x in links.values())
-        reads_time |= any(TIME in flow.names for flow in self.disease.flows)
-        stopped_at = as_parameter(clock) if reads_time or self.outputs else None
-        return with_fields(model, changes=Record(), stopped_at=stopped_at)
+            for i, change in self.changes_of(steps):
+                target = model.changed_by(change)
+                model = target.set(model, change.changed(target.get(model), time, phases[i]))
+                model = with_link(model, steps, None) if steps in links else model
+        return with_fields(model, changes=Record(), stopped_at=as_parameter(clock))
 
     def changed_by(self, change: ParameterChange) -> Target:
         target = self.target(change.parameter)

@@ -6,11 +6,12 @@ from collections.abc import Collection, Sequence
 import numpy as np
 
 from ..core.binding import bind
-from ..core.errors import DiffmixError, located
+from ..core.errors import DiffmixError, located, one_of
 from ..core.parameters import Record
+from ..model.changes import ParameterChange
 from ..model.model import Model
 from ..tables.calendar import Calendar
-from .base import Observation, first_column
+from .base import Observation, Placement, first_column
 
 _MAX_TIMES = 100_000
 
@@ -76,6 +77,16 @@ def align(
         place = f"data.{x.name}"
         own = {path.removeprefix(f"{place}.") for path in fitted if path.startswith(f"{place}.")}
         with located(place):
-            made = x.likelihood(model, np.searchsorted(times, moments[x.name]), own)
+            made = x.likelihood(
+                model, Placement(calendar, np.searchsorted(times, moments[x.name]), own)
+            )
         bound[x.name] = bind(made, model.labels, model.traits_and_size(), place)
     return times, Record(bound)
+
+
+def require_changed_data(model: Model, data: Sequence[Observation]) -> None:
+    """Refuse a change in the reporting of data that are not there."""
+    reported = [f"data.{x.name}.reporting" for x in data if "reporting" in x.settings]
+    for name, change in model.changes.items():
+        if isinstance(change, ParameterChange) and change.is_of_data:
+            one_of(f"changes.{name}.parameter", change.parameter, reported)

@@ -6,11 +6,12 @@ With no table, an observation is a design: `synthesize` fills it, and `identify`
 import copy
 import inspect
 from collections.abc import Collection, Mapping, Sequence
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 
+from ..core.binding import formulas_in
 from ..core.errors import DiffmixError, listing, located, names, one_of, text
 from ..core.parameters import Record
 from ..model.model import Model
@@ -23,14 +24,23 @@ from .noise import NegativeBinomial, Noise, Poisson
 POISSON, NEGATIVE_BINOMIAL = "poisson", "negative_binomial"
 
 
+class Placement(NamedTuple):
+    """How a table lies on a model's clock."""
+
+    calendar: Calendar
+    index: np.ndarray  # of each of its `moments` among the solver's times
+    fitted: Collection[str]  # its settings that have priors
+
+
 class Observation:
     """`table` is the data as `read_table` understood them, or None for a design."""
 
     kind: ClassVar[str]
     axis_label: ClassVar[str]
-    over_intervals: ClassVar[bool] = False  # whether a row has a start and an end, or a time
     by_pair: ClassVar[bool] = False  # whether a row names a partner group
     continues: ClassVar[bool] = False  # whether a forecast carries it on
+    over_intervals: bool = False  # whether a row has a start and an end, or a time
+    last_observed: Any = None  # for the rows of a forecast: the time at which the data ended
 
     def __init__(
         self, table: Any, name: str | None, reading: Mapping[str, Any], **settings: Any
@@ -46,18 +56,26 @@ class Observation:
     def read(self, source: Any, reading: Mapping[str, Any]) -> pd.DataFrame:
         return read_table(source, self.kind, **reading)
 
+    def against(self, model: Model) -> Self:
+        """The observation with whatever it needs to know of a model settled."""
+        return self
+
     def moments(self, model: Model, calendar: Calendar) -> np.ndarray:
         """The model's times at which the solver must report, in any shape that ends in rows."""
         return times_of(self, calendar)[0]
 
-    def likelihood(self, model: Model, index: np.ndarray, fitted: Collection[str]) -> Likelihood:
-        """`index` places `moments` among the solver's times; `fitted` are settings with priors."""
+    def likelihood(self, model: Model, place: Placement) -> Likelihood:
         raise NotImplementedError
 
     @property
     def notes(self) -> list[str]:
         """What the reader assumed, dropped or summed."""
         return [] if self.table is None else list(self.table.attrs.get("notes", []))
+
+    @property
+    def formulas(self) -> list[str]:
+        """Those by which it depends on the model's parameters."""
+        return list(formulas_in(self.settings.get("reporting")))
 
     def copy_with(self, **attributes: Any) -> Self:
         other = copy.copy(self)
@@ -139,3 +157,12 @@ def as_observations(data: Any) -> list[Observation]:
     with located("data (give each its own name=)"):
         Record(dict.fromkeys(names("it", [x.name for x in given])))
     return list(given)
+
+
+def settled(data: Any, model: Model) -> list[Observation]:
+    """`as_observations`, each `against` a model."""
+    found = []
+    for x in as_observations(data):
+        with located(f"data.{x.name}"):
+            found.append(x.against(model))
+    return found

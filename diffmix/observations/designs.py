@@ -135,10 +135,12 @@ def continued(observation: Observation, calendar: Calendar, until: float) -> Obs
         edges = calendar.date(edges) if marks.dtype.kind == "M" else edges
     edges = edges[calendar.time(edges) <= until + 1e-9 * period]
     spans = {"start": edges[:-1], "end": edges[1:]} if "end" in table else {"time": edges[1:]}
-    # A survey goes on with as many respondents as it last had.
-    kept = [column for column in ("group", "respondents") if column in table]
+    # A survey goes on with as many respondents, or as much error, as it last had.
+    kept = [column for column in ("group", "respondents", "se") if column in table]
     groups = table[kept].groupby("group", sort=False, as_index=False).last()
     rows = pd.DataFrame(spans).merge(groups, how="cross")
     rows = rows[[*kept, *spans]].assign(value=np.nan)
     rows.attrs = {key: table.attrs[key] for key in ["column"] if key in table.attrs}
-    return observation.copy_with(table=rows)
+    return observation.copy_with(
+        table=rows, last_observed=table["end" if "end" in table else "time"].max()
+    )

@@ -51,4 +51,5 @@ def from_document(name: str, document: Mapping[str, Any]) -> Observation:
         dated = column in document["dates"]
         table[column] = table[column].astype("datetime64[s]" if dated else float)
     table.attrs = {key: document[key] for key in ("notes", "column") if key in document}
-    return known_kinds()[document["kind"]](name=name, **document["settings"]).copy_with(table=table)
+    observation = known_kinds()[document["kind"]](name=name, **document["settings"])
+    return observation.copy_with(table=table, over_intervals="end" in table)

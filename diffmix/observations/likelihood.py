@@ -38,6 +38,23 @@ class Rows(eqx.Module):
     width: int = eqx.field(static=True)  # the most values that a suppressed count can have
 
 
+class Pieces(NamedTuple):
+    """A row's count is a sum of pieces: one for each lag and each of the solver's intervals."""
+
+    row: AnyArray
+    interval: AnyArray
+    lag: AnyArray
+
+
+def pieces_of(index: np.ndarray) -> Pieces:
+    """`index` is (start and end, lag, row), among the solver's times."""
+    starts, ends = index
+    first, count = starts.ravel(), (ends - starts).ravel()
+    lag, row = np.divmod(np.repeat(np.arange(count.size), count), starts.shape[1])
+    interval = np.arange(count.sum()) + np.repeat(first - np.cumsum(count) + count, count)
+    return Pieces(row, interval, lag)
+
+
 class Expectation(NamedTuple):
     """The mean of each row of a table, and the spread of its noise."""
 
@@ -91,7 +108,7 @@ class Likelihood(eqx.Module):
     def draw(self, expected: Expectation, rng: np.random.Generator) -> np.ndarray:
         """Random values; NaN where the mean is."""
         known = np.isfinite(expected.mean)
-        mean, trials = np.where(known, expected.mean, 0), np.asarray(self.rows.trials)
+        mean, trials = np.where(known, expected.mean, 0.5), np.asarray(self.rows.trials)
         return np.where(known, self.noise.draw(mean, expected.spread, trials, rng), np.nan)
 
     def pooled(self, values: Array) -> Array:

@@ -6,6 +6,8 @@ the row's `trials`, and uses those that it needs.
 
 import abc
 from dataclasses import dataclass
+from types import ModuleType
+from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -16,11 +18,14 @@ from ..core.arrays import AnyArray
 
 # Keeps a count possible where the model expects next to none.
 _FLOOR = 1e-10
+SCALES = ("linear", "log", "logit")
 _MOST_EXPECTED = 1e18  # NumPy's Poisson sampler stops a little above this.
 
 
 @dataclass(frozen=True)
 class Noise(abc.ABC):
+    counts: ClassVar[bool] = True  # whether values are whole numbers
+
     def mean(self, modeled: Array, trials: Array) -> Array:
         """The mean of a row, from the amount or the chance that the model gives."""
         return modeled + _FLOOR
@@ -83,3 +88,65 @@ class Binomial(Noise):
         self, mean: np.ndarray, spread: np.ndarray, trials: np.ndarray, rng: np.random.Generator
     ) -> np.ndarray:
         return rng.binomial(trials.astype(np.int64), mean / trials)
+
+
+class BetaBinomial(Binomial):
+    """The chance itself is beta distributed, with α + β = dispersion."""
+
+    def log_density(self, value: Array, mean: Array, spread: Array, trials: Array) -> Array:
+        rest, alpha = jnp.maximum(trials - value, 0), spread * mean / trials
+        beta = spread * (trials - mean) / trials
+        ways = gammaln(trials + 1) - gammaln(value + 1) - gammaln(rest + 1)
+        mass = gammaln(value + alpha) - gammaln(alpha) + gammaln(rest + beta) - gammaln(beta)
+        mass += gammaln(spread) - gammaln(trials + spread)
+        return jnp.where(value > trials, -jnp.inf, ways + mass)
+
+    def variance(self, mean: AnyArray, spread: AnyArray, trials: AnyArray) -> AnyArray:
+        return (mean - mean**2 / trials) * (spread + trials) / (spread + 1)
+
+    def draw(
+        self, mean: np.ndarray, spread: np.ndarray, trials: np.ndarray, rng: np.random.Generator
+    ) -> np.ndarray:
+        chance = rng.beta(spread * mean / trials, spread * (trials - mean) / trials)
+        return rng.binomial(trials.astype(np.int64), chance)
+
+
+@dataclass(frozen=True)
+class Normal(Noise):
+    """Normal on a scale, about the model's value. The density is that of the value itself."""
+
+    counts: ClassVar[bool] = False
+    scale: str = "linear"
+    per: float = 1.0  # the top of the logit scale
+
+    def scaled(self, value: AnyArray, xp: ModuleType = jnp) -> AnyArray:
+        if self.scale == "linear":
+            return value
+        return xp.log(value) - (0 if self.scale == "log" else xp.log(self.per - value))
+
+    def _slope(self, value: AnyArray) -> AnyArray:
+        """Of a value by its scaled self."""
+        if self.scale == "linear":
+            return 1 + 0 * value
+        return value if self.scale == "log" else value * (1 - value / self.per)
+
+    def mean(self, modeled: Array, trials: Array) -> Array:
+        if self.scale == "linear":
+            return modeled
+        top = self.per * (1 - _FLOOR) if self.scale == "logit" else jnp.inf
+        return jnp.clip(modeled, _FLOOR**3, top)
+
+    def log_density(self, value: Array, mean: Array, spread: Array, trials: Array) -> Array:
+        distance = (self.scaled(value) - self.scaled(mean)) / spread
+        return -(distance**2) / 2 - jnp.log(np.sqrt(2 * np.pi) * spread * self._slope(value))
+
+    def variance(self, mean: AnyArray, spread: AnyArray, trials: AnyArray) -> AnyArray:
+        return (spread * self._slope(mean)) ** 2
+
+    def draw(
+        self, mean: np.ndarray, spread: np.ndarray, trials: np.ndarray, rng: np.random.Generator
+    ) -> np.ndarray:
+        drawn = rng.normal(self.scaled(mean, np), spread)
+        if self.scale == "linear":
+            return drawn
+        return np.exp(drawn) if self.scale == "log" else self.per / (1 + np.exp(-drawn))

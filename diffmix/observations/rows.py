@@ -53,7 +53,9 @@ def rows_of(observation: Observation, model: Model, moment: np.ndarray, noise: N
     trials = np.asarray(table.get("respondents", np.ones(len(table))), float)
     capped = isinstance(noise, Binomial) | (trials == 0)
     checks = {
-        "a count must be a whole number. Rates and percentages cannot be fitted.": low % 1 > 0,
+        'a count must be a whole number. For a rate or a percentage, use the kind "estimate".': (
+            noise.counts & (low % 1 > 0)
+        ),
         "respondents must be a whole number.": ~(trials % 1 == 0) | (trials < 0),
         "the value is more than the respondents.": capped & (low > trials),
         f"a suppressed count may span {_MAX_RANGE:,} values at most.": high - low > _MAX_RANGE,

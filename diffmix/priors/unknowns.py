@@ -3,7 +3,7 @@
 import dataclasses
 import graphlib
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import equinox as eqx
@@ -134,7 +134,7 @@ def assign(unknowns: tuple[Unknown, ...], case: Case, choose: Choose) -> Case:
     return Case(case.model.refreshed(), case.data, helpers)
 
 
-def opened_for(priors: Mapping[str, Any], model: Model) -> Model:
+def opened_for(priors: Mapping[str, Any], model: Model, data: Iterable[Any]) -> Model:
     """The model ready for its priors: a path that has one is cut loose from any formula."""
     paths = ["mixing.preference" if name == ACCEPTANCE else name for name in priors]
     paths = [p for p in paths if isinstance(p, str) and "." in p and not p.startswith("data.")]
@@ -144,7 +144,8 @@ def opened_for(priors: Mapping[str, Any], model: Model) -> Model:
         read = [
             path for path in paths if any(path.partition("[")[0] in text for text in stated_as_text)
         ]
-        require_used(model, [path for path in paths if path not in read])
+        also = [formula for observation in data for formula in observation.formulas]
+        require_used(model, [path for path in paths if path not in read], also)
     return scalable(model)[0] if R0 in priors else model
 
 

@@ -1,4 +1,4 @@
-"""`report`: a self-contained page for a fit, a forecast, a policy or a sweep."""
+"""`report`: a self-contained page for a fit, a forecast, an evaluation, a policy or a sweep."""
 
 import contextlib
 import json
@@ -16,7 +16,9 @@ from ..fitting.posterior import Posterior
 from ..model.disease import Disease
 from ..model.documents import from_first_release, read_disease
 from ..model.model import Model
+from ..scenarios.evaluation import Evaluation
 from ..scenarios.forecast import Forecast
+from ..scenarios.scenario import BASELINE
 from ..sweeps.maps import heat_map, mappable
 from . import fits
 from .diagram import flow_diagram
@@ -31,7 +33,7 @@ def report(
     unit: str | None = None,
     overwrite: bool = False,
 ) -> None:
-    """Write an HTML page for a posterior (or several, by name), a forecast, a policy or a sweep.
+    """Write an HTML page for the result of `fit` (or several, by name), or of any other long verb.
 
     `truth` is the model that synthetic data came from. `unit` labels a policy's time axis.
     """
@@ -40,6 +42,8 @@ def report(
         title, sections = "Sweep", _sweep(result)
     elif isinstance(result, Policy):
         title, sections = "Policy", _policy(result, unit)
+    elif isinstance(result, Evaluation):
+        title, sections = "Evaluation", _evaluation(result)
     elif isinstance(result, Forecast):
         title, sections = "Forecast", _forecast(result)
     else:
@@ -49,7 +53,9 @@ def report(
             else {"": result}
         )
         if not named or not all(isinstance(x, Posterior) for x in named.values()):
-            raise DiffmixError("report takes the result of fit, forecast, optimize or sweep.")
+            raise DiffmixError(
+                "report takes the result of fit, forecast, evaluate, optimize or sweep."
+            )
         title, sections = "Fit", [s for label, x in named.items() for s in fits.verdict(x, label)]
         sections += [s for label, x in named.items() for s in fits.details(x, truth, label)]
     if disease := _disease_of(result):
@@ -85,6 +91,41 @@ def _forecast(forecast: Forecast) -> list[Section]:
             table=forecast.averted().reset_index(),
         ),
     ]
+
+
+def _evaluation(found: Evaluation) -> list[Section]:
+    draws, span = len(found.draws("cost")), f"{found.times[0]:g} to {found.times[-1]:g}"
+    spread = f" Intervals hold 95% of {draws:,} draws, the same for every scenario." * (draws > 1)
+
+    def shown(table: pd.DataFrame) -> pd.DataFrame:
+        return (
+            table if draws > 1 else table[["mean"]].rename(columns={"mean": "value"})
+        ).reset_index()
+
+    sections = [
+        Section("Over time", spread.strip(), figure=found.plot()),
+        Section(
+            "Averted",
+            f"The baseline's total from {span}, less each scenario's.{spread}",
+            table=shown(found.averted().drop(BASELINE)),
+        ),
+        Section(
+            "Totals",
+            f"Cost and QALYs lost are discounted at {found.discount:g} for each unit of time, and "
+            "nothing else is. An output of compartments is taken at the end.",
+            table=shown(found.table()),
+        ),
+    ]
+    if found.is_priced:
+        text = (
+            "Options are in order of cost. A ratio (icer) is the cost of each QALY against the "
+            "efficient option before it. A dominated option costs more than another and gains less; "
+            "an extendedly dominated one does so against a mixture of two."
+        )
+        table, figure = found.cost_effectiveness().reset_index(), found.plot_cost_effectiveness()
+        sections.insert(1, Section("Cost-effectiveness", text, figure=figure, table=table))
+    doubts = Section("There are reasons to doubt the fit.", points=found.problems, tone="bad")
+    return [doubts, *sections] if found.problems else sections
 
 
 def _policy(policy: Policy, unit: str | None) -> list[Section]:

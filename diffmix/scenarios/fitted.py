@@ -24,6 +24,9 @@ class Fitted(Protocol):
     @property
     def calendar(self) -> Calendar: ...
 
+    @property
+    def problems(self) -> list[str]: ...
+
     def fitted_arrays(self, draws: int | None) -> dict[str, np.ndarray]: ...
 
 

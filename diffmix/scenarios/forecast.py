@@ -1,7 +1,7 @@
 """Forecasts from a fit, scenarios beside them, and scores against what came to pass."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -25,7 +25,7 @@ from ..core.settings import use_compilation_cache
 from ..model.checks import is_valid
 from ..model.disease import INCIDENCE
 from ..observations.alignment import align
-from ..observations.base import as_observations, first_column, table_of
+from ..observations.base import first_column, settled, table_of
 from ..observations.designs import continued
 from ..observations.kinds.incidence import Incidence
 from ..observations.likelihood import Expectation, Solution, expectations, flows_of, replicate
@@ -34,6 +34,7 @@ from ..priors.case import Case
 from ..simulation.equations import SOLVED
 from ..simulation.solving import Accuracy, solve
 from .fitted import Fitted, as_fitted
+from .hubverse import LEVELS, quantile_table, weighted_interval_score
 from .scenario import BASELINE, DRAW, applied, named_scenarios
 
 _TOTAL = "all infections"
@@ -58,6 +59,14 @@ class Forecast:
             .reset_index(drop=True)
         )
 
+    def hubverse(self, quantiles: Sequence[float] = LEVELS) -> pd.DataFrame:
+        """The forecast as a Hubverse table of quantiles; by default, at the hubs' 23 levels.
+
+        The target is the data's name and the location is the group. `reference_date` is the data's
+        last day, and `target_end_date` each row's. With no calendar, both are the model's times.
+        """
+        return quantile_table(self.scenarios, quantiles)
+
     def averted(self) -> pd.DataFrame:
         """Infections, reported or not, and how many each scenario averts, draw by paired draw.
 
@@ -77,14 +86,14 @@ class Forecast:
         return pd.DataFrame.from_dict(rows, orient="index").rename_axis("scenario")
 
     def score(self, data: Any) -> pd.DataFrame:
-        """Score the baseline on held-out data: mean CRPS, and the coverage of its intervals.
+        """Score the baseline on held-out data: mean CRPS and WIS, and its intervals' coverage.
 
         `naive_crps` is the score of repeating each group's last fitted value. Lower is better.
         `unscored` counts the values after the fit's end that match no row of the forecast.
         """
         baseline, scores = self.scenarios[BASELINE], {}
         own, fitted = ({x.name: x for x in side} for side in (baseline.data, self.posterior.data))
-        for x in as_observations(data):
+        for x in settled(data, self.posterior.model):
             alike = [name for name in own if own[name].kind == x.kind]
             name = alike[0] if x.name not in own and len(alike) == 1 else x.name
             if name not in own:
@@ -104,6 +113,7 @@ class Forecast:
                 "rows": len(truth),
                 "unscored": unscored,
                 "crps": crps(draws, truth).mean(),
+                "wis": weighted_interval_score(draws, truth).mean(),
                 "naive_crps": np.abs(naive - truth).mean(),
                 "coverage_50": np.mean((low50 <= truth) & (truth <= high50)),
                 "coverage_90": np.mean((low90 <= truth) & (truth <= high90)),
@@ -117,6 +127,7 @@ class Forecast:
         series = every[:MAX_PANELS]
         figure, axes = plotting.panels(len(series), columns=2 if len(series) <= 4 else 3)
         fitted = {x.name: table_of(x) for x in self.posterior.data}
+        labels = {x.name: x.axis_label for x in self.posterior.data}
         for ax, ((name, group), rows) in zip(axes, series, strict=True):
             past = fitted[name][fitted[name]["group"] == group]
             ax.plot(past[first_column(past)], past["value"], ".", color="black", label="data")
@@ -125,7 +136,7 @@ class Forecast:
                     ax, part.dropna(axis=1, how="all"), calendar, i, plotting.literal(scenario)
                 )
             title = plotting.literal(f"{name}: {'everyone' if group == '*' else group}")
-            ax.set(title=title, ylabel="count")
+            ax.set(title=title, ylabel=labels[name])
         plotting.legend(axes[0])
         plotting.say_if_cut(figure, len(every), "series")
         return figure
@@ -190,7 +201,7 @@ def forecast(
     draws: int = 1000,
     seed: int = 0,
 ) -> Forecast:
-    """Continue a fit's incidence and prevalence data to `until`, a time or a date.
+    """Continue a fit's counts, shares and estimates to `until`, a time or a date.
 
     A scenario is a change such as a `Step`, or a dict of changes by name and of values by path. A
     value replaces the parameter's base value when the data end, and the model's changes still apply
@@ -201,7 +212,7 @@ def forecast(
     calendar, values = posterior.calendar, posterior.fitted_arrays(draws)
     streams = [x for x in posterior.data if x.continues]
     if not streams:
-        raise DiffmixError("the fit has no incidence or prevalence data to continue.")
+        raise DiffmixError("the fit has no counts, shares or estimates to continue.")
     tables = [table_of(x) for x in streams]
     start = max(calendar.time(t["end" if "end" in t else "time"]).max() for t in tables)
     until = finite("until", calendar.time(until))
@@ -213,10 +224,11 @@ def forecast(
         )
     span = {"group": "*", "start": [calendar.origin, start], "end": [start, until], "value": np.nan}
     data = [*future, Incidence(name=_TOTAL, flow=INCIDENCE).copy_with(table=pd.DataFrame(span))]
+    also = [formula for x in streams for formula in x.formulas]
     predicted, before, after, parts_earlier = {}, {}, {}, []
     for name, scenario in named_scenarios(scenarios).items():
         with located(f'scenario "{name}"'):
-            model, kept, parts_at = applied(posterior.model, scenario, start, values)
+            model, kept, parts_at = applied(posterior.model, scenario, start, values, also)
             times, bound = align(model, data, calendar, values)
             found = Compiled(_project, (Case(model, bound, {}), times)).over(kept)
             before[name], after[name] = found[_TOTAL].mean.T

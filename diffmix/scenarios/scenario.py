@@ -1,6 +1,6 @@
 """What a scenario means: values by path, and changes by name, laid over a model."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,9 +8,10 @@ import numpy as np
 from ..core.binding import names_in
 from ..core.errors import DiffmixError, located
 from ..core.parameters import Pending, Record, as_parameter, with_fields
-from ..model.changes import Curve, Override, ParameterChange, Pulse
-from ..model.formulas import downstream, inputs_by_number
+from ..model.changes import Curve, Override, ParameterChange, PartialOverride, Pulse
+from ..model.formulas import downstream, inputs_by_number, short_names
 from ..model.model import Model
+from ..model.outputs import Output
 
 BASELINE = "baseline"
 DRAW = "<draw>"  # stands among the fitted arrays, so that there is always one to count the draws by
@@ -34,6 +35,11 @@ def _first_effect(change: ParameterChange | Pulse) -> float:
     return -np.inf if isinstance(change, Curve) or not breaks.size else float(breaks.min())
 
 
+def _names(model: Model, formulas: Iterable[str]) -> list[str]:
+    """The model's parameters and traits that some formulas read."""
+    return [name for name in names_in(list(formulas)) if name in short_names(model)]
+
+
 def _taking_hold(model: Model, path: str, value: Any, start: float) -> Override:
     """A change that sets a path from `start` on, to a value in any form that `replace` takes."""
     value = as_parameter(value)
@@ -42,14 +48,22 @@ def _taking_hold(model: Model, path: str, value: Any, start: float) -> Override:
             return Override(path, start, value)  # It stays linked, and so follows the draws.
         with located(path):
             raise DiffmixError("in a scenario, a formula sets a whole parameter.")
-    return Override(path, start, model.replace({path: value}).get(path))
+    kind = Override if model.target(path).chosen is None else PartialOverride
+    return kind(path, start, model.replace({path: value}).get(path))
 
 
-def applied(model: Model, scenario: Any, start: float, fitted: Mapping[str, np.ndarray]) -> Applied:
+def applied(
+    model: Model,
+    scenario: Any,
+    start: float,
+    fitted: Mapping[str, np.ndarray],
+    also: Iterable[str] = (),
+) -> Applied:
     """A model under a scenario whose values take hold at `start`.
 
     A value replaces the base, so it comes before the model's own changes. A value for the starting
     state or for a number of a change has no moment to take hold at, and holds throughout.
+    `also` are formulas outside the model that read its parameters.
     """
     entries = scenario if isinstance(scenario, Mapping) else {"<scenario>": scenario}
     changes = {k: x for k, x in entries.items() if isinstance(x, ParameterChange | Pulse)}
@@ -69,7 +83,11 @@ def applied(model: Model, scenario: Any, start: float, fitted: Mapping[str, np.n
     }
     overrides = {f"<value {i}>": override for i, override in enumerate(later)}
     merged = Record({**overrides, **dict(model.changes.items()), **changes})
-    changed = with_fields(model, changes=merged).checked()
+    # As outputs, those formulas show the checks that their parameters are used.
+    outside = tuple(
+        Output(f"<outside {i}>", f"0 * ({x})") for i, x in enumerate(_names(model, also))
+    )
+    changed = with_fields(model, changes=merged, outputs=(*model.outputs, *outside)).checked()
     changed = changed.replace(throughout) if throughout else changed
 
     kept = {

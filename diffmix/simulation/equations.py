@@ -16,7 +16,7 @@ from jax import Array
 from ..core.arrays import AnyArray, nonnegative
 from ..mixing.base import parts_of
 from ..system import counters
-from ..system.counters import PULSED, Counter, Discounted
+from ..system.counters import PULSED, CausedBy, Counter, Discounted
 from ..system.system import System
 from ..system.transfers import net_change
 from ..system.watches import watches_of
@@ -63,8 +63,12 @@ class Equations(eqx.Module):
         now, state = self.system.at(time, phases), list(y[: self.state_rows])
         transfers = now.transfers(state)
         rows = net_change(transfers, state)
+        if any(isinstance(counter, CausedBy) for counter in self.counters):
+            caused, uncaused = counters.by_cause(now, state, transfers)
         for counter in self.counters:
-            if isinstance(counter, Discounted):
+            if isinstance(counter, CausedBy):
+                rows.append(uncaused if counter.group is None else caused[counter.group])
+            elif isinstance(counter, Discounted):
                 assert self.discount is not None
                 worth = jnp.exp(-self.discount.rate * (time - self.discount.since))
                 rows.append(worth * counters.amount(now, counter.counter, state, transfers))

@@ -60,6 +60,13 @@ class Run(eqx.Module):
             *(jnp.sum(jnp.where(chosen, part, 0), axis=-1) for part in self.parts(name))
         )
 
+    def total(self, name: str, groups: str = "*") -> Array:
+        """One number for an output: over the whole run if it counts flows, and else at its end."""
+        chosen = self.model.labels.mask(text("groups", groups))
+        flows = counters.is_over_intervals(self.model, counters.output_named(self.model, name))
+        parts = (jnp.sum(jnp.where(chosen, part, 0), axis=-1) for part in self.parts(name))
+        return _quotient(*(part.sum(axis=-1) if flows else part[..., -1] for part in parts))
+
     def by_group(self, name: str) -> Array:
         """An output for each group."""
         return _quotient(*self.parts(name))

@@ -6,14 +6,18 @@ compartments, worked out by group.
 
 import functools
 from collections.abc import Sequence
-from typing import NamedTuple
+from dataclasses import dataclass
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from ..core import expressions
+from ..core.arrays import ratio
 from ..core.errors import DiffmixError, suggestion
 from ..model import outputs
+from ..model.disease import INCIDENCE
+from ..model.flows import Infection
 from ..model.model import Model
 from ..model.outputs import LIVING, Output
 from . import crowding
@@ -23,13 +27,21 @@ from .transfers import Transfer
 PULSED = "<pulsed into infection>"
 
 
-class Discounted(NamedTuple):
+@dataclass(frozen=True)
+class Discounted:
     """A counter whose amounts are discounted from the moment at which each happens."""
 
     counter: str
 
 
-Counter = str | Discounted
+@dataclass(frozen=True)
+class CausedBy:
+    """A counter of the new infections that one group causes; for None, that no partner does."""
+
+    group: int | None
+
+
+Counter = str | Discounted | CausedBy
 
 
 def output_named(model: Model, name: str) -> Output:
@@ -87,3 +99,22 @@ def amount(
         name: flowing(name) for name in expressions.variables(tree) if name in disease.flow_names
     }
     return crowding.evaluate(model, tree, given).value
+
+
+def by_cause(system: System, state: People, transfers: Sequence[Transfer]) -> tuple[Array, Array]:
+    """New infections per unit time: by (source, group), and by group those with no source."""
+    disease, census = system.model.disease, system.census(state)
+    count = len(system.model.labels)
+    caused, uncaused = jnp.zeros((count, count)), jnp.zeros(count)
+    for transfer in transfers:
+        if transfer.flow is None or INCIDENCE not in disease.counted_as(transfer.flow):
+            continue
+        flow = disease.flows[transfer.flow]
+        if isinstance(flow, Infection):
+            forces = jax.vmap(
+                lambda only, flow=flow: system.force(flow, census, [only * row for row in state])
+            )(jnp.eye(count))
+            caused += forces * ratio(transfer.amount, forces.sum(axis=0))[None, :]
+        else:
+            uncaused += transfer.amount
+    return caused, uncaused

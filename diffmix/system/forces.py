@@ -14,7 +14,6 @@ from jax import Array
 from ..core.arrays import AnyArray
 from ..mixing import base as mixing
 from ..model import rates
-from ..model.changes import ParameterChange
 from ..model.flows import Infection
 from ..model.formulas import TIME, Steps, inputs_by_number
 from ..model.model import Model
@@ -51,21 +50,12 @@ def fixed_part(model: Model, force: Force) -> Any:
     return mixing.fixed_part(_rule(model, force), model.census(model.given_state()), weight)
 
 
-def _changes_of_transmission(model: Model) -> list[tuple[int, ParameterChange]]:
-    return [
-        (i, change)
-        for i, change in enumerate(model.changes.values())
-        if isinstance(change, ParameterChange)
-        and model.target(change.parameter).steps == _TRANSMISSION
-    ]
-
-
 def moves_by_pair(model: Model, now: Model) -> bool:
     """Whether time does more to a matrix of transmission than multiply all of it by one number."""
     if not now.disease.transmission.ndim or _TRANSMISSION not in model.varying():
         return False
     by_formula = inputs_by_number(model).get(_TRANSMISSION, set()) & {*model.varying(), (TIME,)}
-    changes = [change for _, change in _changes_of_transmission(model)]
+    changes = [change for _, change in model.changes_of(_TRANSMISSION)]
     scales = all(x.is_a_factor and model.changed_by(x).chosen is None for x in changes)
     return bool(by_formula) or not scales
 
@@ -76,7 +66,7 @@ def common_factor(model: Model, now: Model, time: AnyArray, phases: Sequence[Arr
         return now.disease.transmission
     factor = jnp.ones(())
     if not moves_by_pair(model, now):
-        for i, change in _changes_of_transmission(model):
+        for i, change in model.changes_of(_TRANSMISSION):
             factor = change.changed(factor, time, phases[i])
     return factor
 

@@ -27,8 +27,12 @@ _NAMES = {
     "stratum, activity",
     "partner": "partner, partner group",
     "respondents": "respondents, tested, tests, sample size",
+    "se": "se, standard error, std error, std err, stderr",
+    "lower": "lower, low, lower bound, lower limit, lower 95, lower ci, ci lower, lci, lcl",
+    "upper": "upper, high, upper bound, upper limit, upper 95, upper ci, ci upper, uci, ucl",
 }
 OBVIOUS = {role: names.split(", ") for role, names in _NAMES.items()}
+_OF_SOME_KINDS = ("partner", "respondents", "se", "lower", "upper")
 
 
 @dataclass
@@ -53,7 +57,8 @@ def _roles(sheet: Sheet, options: Options, extras: tuple[str, ...]) -> dict[str,
     taken |= {sheet.column(name) for name in options.sum_over}
     timed = any(role in roles for role in ("time", "year", "week", "month", "day"))
     for role, names in OBVIOUS.items():
-        unwanted = role in ("partner", "respondents") and role not in extras
+        unwanted = role in _OF_SOME_KINDS and role not in extras
+        names = [*names, "estimate"] if role == "value" and "se" in extras else names
         if (
             role in roles
             or unwanted

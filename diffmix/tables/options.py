@@ -7,7 +7,19 @@ from typing import Any
 from ..core.errors import DiffmixError, finite, listing, one_of, suggestion, text, whole
 from .calendar import DAYS, MONTHS, as_moment
 
-ROLES = ("time", "end", "year", "week", "month", "day", "group", "value", "partner", "respondents")
+ROLES: tuple[str, ...] = (
+    "time",
+    "end",
+    "year",
+    "week",
+    "month",
+    "day",
+    "group",
+    "value",
+    "partner",
+    "respondents",
+)
+ROLES += ("se", "lower", "upper")
 
 
 def as_list(value: Any) -> list[Any]:

@@ -1,6 +1,7 @@
 """The one reader of users' tables, for the API, model files and the command."""
 
 import re
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -23,7 +24,11 @@ EXTRAS = {
     "positivity": ("respondents",),
     "partner_survey": ("partner", "respondents"),
     "preference_survey": ("partner", "respondents"),
+    "share": ("respondents",),
+    "estimate": ("se", "lower", "upper"),
 }
+_OPTIONAL = EXTRAS["estimate"]
+_NUMBERS = ("respondents", *_OPTIONAL)
 
 
 def read_table(source: Any, kind: str = "incidence", **settings: Any) -> pd.DataFrame:
@@ -34,21 +39,35 @@ def read_table(source: Any, kind: str = "incidence", **settings: Any) -> pd.Data
     is everyone. The index holds line numbers, and `attrs["notes"]` says what was assumed, dropped
     or summed. docs/data.md lists the settings.
     """
+    return read_rows_of(source, kind, settings, kind == "incidence")
+
+
+def read_rows_of(
+    source: Any, kind: str, settings: Mapping[str, Any], over_intervals: bool
+) -> pd.DataFrame:
+    """`read_table`, where the caller knows whether each row covers an interval."""
     options, extras = Options.of(settings), EXTRAS[one_of("kind", kind, EXTRAS)]
     if options.cumulative and kind != "incidence":
         raise DiffmixError(f"cumulative applies to incidence, not to {kind}.")
     notes: list[str] = []
     sheet = open_sheet(source, options, known_names(options), notes)
     layout = lay_out(sheet, options, extras, notes)
-    for role in set(extras) - set(layout.extras):
+    for role in set(extras) - set(layout.extras) - set(_OPTIONAL):
         raise DiffmixError(f"{sheet.name} has no column for {role}. Set columns.{role}.")
     rows, times = _parsed(sheet, layout, options, notes)
+    _check_values(sheet, rows, kind)
+    if kind in ("share", "estimate"):
+        over_intervals |= "end" in rows or options.period is not None
+        options.cumulative = False
     rows = groups.name_groups(sheet, rows, [f"by {c}" for c in layout.groups], options, notes)
     if rows.empty:
         raise DiffmixError(f"{sheet.name} has no rows left. Check filter and drop.")
     groups.refuse_repeats(sheet, rows, layout.others)
-    rows = groups.add_up(rows, options, notes)
-    if kind == "incidence":
+    if kind != "estimate":
+        rows = groups.add_up(rows, options, notes)
+    elif (again := rows.duplicated(["group", "start"])).any():
+        raise sheet.error(rows["line"][again].iloc[0], "estimates cannot be added up. Use filter.")
+    if over_intervals:
         rows = _with_intervals(sheet, rows, layout, times, options, notes)
     rows = _within_dates(sheet, rows.sort_values("start", kind="stable"), times.dated, options)
     if missing := int(rows["low"].isna().sum()):
@@ -95,9 +114,6 @@ def _parsed(
     _account_for_untimed(sheet, layout, keep, options, notes)
     low, high = read_numbers(sheet, layout.value[keep], options.decimal, options.missing)
     lines = layout.value.index[keep].to_numpy()
-    if (low < 0).any():
-        message = f"{low[low < 0][0]:g} is negative. Correct it, or empty the cell."
-        raise sheet.error(lines[low < 0][0], message)
     columns = {"start": times.values[keep], "low": low, "high": high, "line": lines}
     summed = {name: layout.others[sheet.column(name)] for name in options.sum_over}
     for name, column in (layout.groups | summed).items():
@@ -111,10 +127,22 @@ def _parsed(
         rename = {fold(old): str(new) for old, new in options.rename.items()}
         partners = groups.read_labels(sheet, layout.extras["partner"][keep])
         columns["partner"] = np.array([rename.get(fold(x), x) for x in partners], object)
-    if "respondents" in layout.extras:
-        asked = layout.extras["respondents"][keep]
-        columns["respondents"] = read_numbers(sheet, asked, options.decimal, options.missing)[0]
+    for role in set(_NUMBERS) & set(layout.extras):
+        cells = layout.extras[role][keep]
+        columns[role] = read_numbers(sheet, cells, options.decimal, options.missing)[0]
     return pd.DataFrame(columns, index=np.flatnonzero(keep)), times
+
+
+def _check_values(sheet: Sheet, rows: pd.DataFrame, kind: str) -> None:
+    if kind == "estimate":
+        if (ranged := rows["high"] > rows["low"]).any():
+            message = "an estimate cannot be a range. List its text under missing."
+            raise sheet.error(rows["line"][ranged].iloc[0], message)
+    elif (negative := rows["low"] < 0).any():
+        row = rows[negative].iloc[0]
+        raise sheet.error(
+            row["line"], f"{row['low']:g} is negative. Correct it, or empty the cell."
+        )
 
 
 def _account_for_untimed(
@@ -186,7 +214,7 @@ def _within_dates(sheet: Sheet, rows: pd.DataFrame, dated: bool, options: Option
 
 def _tidy(rows: pd.DataFrame, dated: bool, notes: list[str]) -> pd.DataFrame:
     hidden = rows["high"] > rows["low"]
-    table = rows[[c for c in ("group", "partner", "start", "end", "respondents") if c in rows]]
+    table = rows[[c for c in ("group", "partner", "start", "end", *_NUMBERS) if c in rows]]
     table = table.assign(value=rows["low"].mask(hidden))
     if hidden.any():
         notes.append(f"{hidden.sum()} suppressed count(s) are kept as ranges.")

@@ -1,14 +1,12 @@
 """Partnerships that respondents report with each group."""
 
-from collections.abc import Collection
 from typing import Any
 
-import numpy as np
 from jax import Array
 
 from ...core.arrays import ratio
 from ...model.model import Model
-from ..base import Observation
+from ..base import Observation, Placement
 from ..likelihood import Likelihood, Solution
 from ..pairs import over_pairs
 from ..rows import rows_of
@@ -35,9 +33,9 @@ class PartnerSurvey(Observation):
         counting = {"noise": noise, "dispersion": dispersion}
         super().__init__(table, name, reading, respondents=respondents, times=times, **counting)
 
-    def likelihood(self, model: Model, index: np.ndarray, fitted: Collection[str]) -> Likelihood:
-        noise, dispersion = self.count_noise(fitted)
-        return Partners(rows_of(self, model, index, noise), noise, dispersion)
+    def likelihood(self, model: Model, place: Placement) -> Likelihood:
+        noise, dispersion = self.count_noise(place.fitted)
+        return Partners(rows_of(self, model, place.index, noise), noise, dispersion)
 
 
 class Partners(Likelihood):

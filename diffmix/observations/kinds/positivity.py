@@ -1,17 +1,16 @@
 """Positive results among people tested at random."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
-import numpy as np
 from jax import Array
 
 from ...core.arrays import ratio
 from ...core.errors import names
 from ...core.parameters import Numbers, parameter, share
 from ...model.model import Model
-from ..base import Observation
+from ..base import Observation, Placement
 from ..likelihood import Likelihood, Solution
 from ..noise import Binomial
 from ..rows import rows_of
@@ -39,9 +38,9 @@ class Positivity(Observation):
         test["compartments"] = compartments and names("compartments", compartments)
         super().__init__(table, name, reading, respondents=respondents, times=times, **test)
 
-    def likelihood(self, model: Model, index: np.ndarray, fitted: Collection[str]) -> Likelihood:
+    def likelihood(self, model: Model, place: Placement) -> Likelihood:
         return Tests(
-            rows=rows_of(self, model, index, Binomial()),
+            rows=rows_of(self, model, place.index, Binomial()),
             noise=Binomial(),
             dispersion=None,
             sensitivity=self.settings["sensitivity"],

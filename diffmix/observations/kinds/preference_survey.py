@@ -1,15 +1,13 @@
 """Whom respondents say that they would accept."""
 
-from collections.abc import Collection
 from typing import Any
 
-import numpy as np
 from jax import Array
 
 from ...core.arrays import ratio
 from ...core.errors import DiffmixError
 from ...model.model import Model
-from ..base import Observation
+from ..base import Observation, Placement
 from ..likelihood import Likelihood, Solution
 from ..noise import Binomial
 from ..pairs import over_pairs
@@ -34,10 +32,10 @@ class PreferenceSurvey(Observation):
     ) -> None:
         super().__init__(table, name, reading, respondents=respondents, times=times)
 
-    def likelihood(self, model: Model, index: np.ndarray, fitted: Collection[str]) -> Likelihood:
+    def likelihood(self, model: Model, place: Placement) -> Likelihood:
         if not hasattr(model.mixing, "current_preference"):
             raise DiffmixError("a preference survey needs selective mixing.")
-        return Preferences(rows_of(self, model, index, Binomial()), Binomial(), None)
+        return Preferences(rows_of(self, model, place.index, Binomial()), Binomial(), None)
 
 
 class Preferences(Likelihood):

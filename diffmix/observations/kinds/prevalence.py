@@ -1,18 +1,17 @@
 """Counts of the people in some compartments at a time."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from ...core.errors import names
-from ...core.parameters import Numbers, parameter, share
 from ...model.model import Model
-from ..base import Observation
+from ..base import Observation, Placement, times_of
 from ..likelihood import Likelihood, Solution
+from ..reporting import ReportedCounts, reporting_of
 from ..rows import rows_of
 
 
@@ -39,18 +38,20 @@ class Prevalence(Observation):
         where = compartments and names("compartments", compartments)
         super().__init__(table, name, reading, compartments=where, times=times, **counting)
 
-    def likelihood(self, model: Model, index: np.ndarray, fitted: Collection[str]) -> Likelihood:
-        noise, dispersion = self.count_noise(fitted)
-        rows = rows_of(self, model, index, noise)
-        reporting = self.settings["reporting"]
-        return PeopleCounts(rows, noise, dispersion, reporting, self.compartments(model))
+    def likelihood(self, model: Model, place: Placement) -> Likelihood:
+        noise, dispersion = self.count_noise(place.fitted)
+        return PeopleCounts(
+            rows=rows_of(self, model, place.index, noise),
+            noise=noise,
+            dispersion=dispersion,
+            **reporting_of(self, model, times_of(self, place.calendar)[0], place.fitted),
+            compartments=self.compartments(model),
+        )
 
 
-class PeopleCounts(Likelihood):
-    reporting: Numbers = parameter(share("a reporting fraction"))
+class PeopleCounts(ReportedCounts):
     compartments: tuple[str, ...] = eqx.field(static=True)
 
     def modeled(self, solution: Solution) -> Array:
-        people = self.people(solution, self.compartments)
-        reported = self.pooled(people * jnp.broadcast_to(self.reporting, people.shape))
-        return reported[self.rows.moment, self.rows.group]
+        people, every = self.people(solution, self.compartments), np.arange(self.rows.value.size)
+        return self.reported(solution.model, people, self.rows.moment, every)
