@@ -12,7 +12,7 @@ test: $(VENV)/.dev
 	$(BIN)/python -m pytest -q -n 2 --dist loadfile
 
 test-slow: $(VENV)/.dev
-	$(BIN)/python -m pytest -q -m slow
+	$(BIN)/python -m pytest -q -m slow -n 2
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -28,6 +28,7 @@ bench: $(VENV)/.bench .venv-stan/.ready .venv-summer/.ready
 	$(BENCH).solves --summer .venv-summer/bin/python
 	$(BENCH).sweeps
 	$(BENCH).scale
+	$(BENCH).national
 
 bench-sweeps: $(VENV)/.core
 	$(BENCH).sweeps

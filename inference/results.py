@@ -1,6 +1,7 @@
 """What every study does with a fit."""
 
 import argparse
+import tempfile
 from pathlib import Path
 from typing import Any
 
@@ -10,12 +11,14 @@ import numpy as np
 import diffmix as dm
 
 
-def arguments(name: str, needs_data: bool) -> Any:
+def arguments(name: str, needs_data: bool, parts: list[str] | None = None) -> Any:
     parser = argparse.ArgumentParser(description=f"See inference/{name}/README.md.")
     if needs_data:
         parser.add_argument(
             "data", type=lambda text: Path(text).resolve(), help="the folder of public data"
         )
+    if parts:
+        parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
     parser.add_argument("--out", type=Path, default=Path("out") / name)
     parser.add_argument("--overwrite", action="store_true")
     parser.add_argument(
@@ -25,6 +28,15 @@ def arguments(name: str, needs_data: bool) -> Any:
     if options.out.exists() and not (options.overwrite or options.gradients):
         parser.error(f"{options.out} exists. Choose another --out, or pass --overwrite.")
     return options
+
+
+def load(name: str, options: Any, values: dict[str, Any] | None = None) -> Any:
+    """A study's model file, with the public data taken from the folder that was given."""
+    text = (Path(__file__).parent / name / "model.toml").read_text(encoding="utf-8")
+    with tempfile.TemporaryDirectory() as folder:
+        copy = Path(folder) / "model.toml"
+        copy.write_text(text.replace("../../data", options.data.as_posix()), encoding="utf-8")
+        return dm.load_study(copy, values)
 
 
 def check_gradients(model: dm.Model, priors: dict, data: list, calendar: dm.Calendar) -> None:

@@ -58,7 +58,9 @@ def test_the_reference_names_everything_public():
 
 def test_every_studys_model_file_opens_and_the_demo_is_the_recovery_study():
     studies = {
-        path.parent.name: dm.load_study(path) for path in ROOT.glob("inference/*/model.toml")
+        path.parent.name: dm.load_study(path)
+        for path in ROOT.glob("inference/*/model.toml")
+        if path.parent.name != "mpox" or (ROOT / "data").is_dir()  # Its doses come from a file.
     }
     assert all(study.priors for study in studies.values())
     assert tomllib.loads(studies["recovery"].path.read_text()) == tomllib.loads(

@@ -2,8 +2,11 @@
 
 import re
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from importlib import resources
 from pathlib import Path
+from typing import Any
 
 from .. import gallery
 from ..core.errors import DiffmixError, listing, one_of
@@ -30,6 +33,7 @@ def new(name: Path | None, example: str | None, listed: bool, overwrite: bool) -
 
 
 def data(table: Path, kind: str | None, name: str | None, settings: list[str] | None) -> None:
+    from ..tables.options import Options
     from ..tables.reader import as_text, read_table
 
     options = assignments(settings)
@@ -43,16 +47,32 @@ def data(table: Path, kind: str | None, name: str | None, settings: list[str] | 
             )
         name = one_of("--name", name or names[0], names)
         study = load_study(table, {f"data.{name}.{key}": value for key, value in options.items()})
-        (rows,) = (
-            x.table for x in study.observations(lambda own, _: own == name) if x.table is not None
-        )
+        entry = study.document["data"][name]
+        file = table.parent / entry.get("file", f"{name}.csv")
+        reading = {key: value for key, value in entry.items() if key in Options.names()}
+        with _advised(file, entry.get("kind", "incidence"), reading):
+            read = study.observations(lambda own, _: own == name)
+        (rows,) = (x.table for x in read if x.table is not None)
     else:
         for key in [key for key in options if "." in key]:  # columns.time=date
             outer, inner = key.split(".", 1)
             options[outer] = {**options.get(outer, {}), inner: options.pop(key)}
-        rows = read_table(table, options.pop("kind", kind or _likely_kind(table)), **options)
+        kind = options.pop("kind", kind or _likely_kind(table))
+        with _advised(table, kind, options):
+            rows = read_table(table, kind, **options)
     say(*rows.attrs["notes"])
     sys.stdout.write(as_csv(as_text(rows)))
+
+
+@contextmanager
+def _advised(file: Path, kind: str, settings: dict[str, Any]) -> Iterator[None]:
+    """Follow a refusal with what the file holds, and with settings under which it reads."""
+    from ..tables.advice import advice
+
+    try:
+        yield
+    except DiffmixError as error:
+        raise DiffmixError("\n".join([str(error), *advice(file, kind, settings)])) from None
 
 
 def _likely_kind(table: Path) -> str:

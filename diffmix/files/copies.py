@@ -67,9 +67,8 @@ def write_copy(
         if folder / name in files:
             raise DiffmixError(f"data.{x.name} and another table would both be written to {name}.")
         entry["file"] = name
-        entry.update(
-            {} if drawn or not x.over_intervals else {"inclusive_end": False, "cumulative": False}
-        )
+        if x.over_intervals:
+            entry.update({"cumulative": False} | ({} if drawn else {"inclusive_end": False}))
         files[folder / name] = _table_text(x, drawn)
     files[folder / study.path.name] = tomlkit.dumps(copy)
     for path in files:

@@ -1,5 +1,6 @@
 """From a problem to draws: choose the integrator, find the modes, sample, and check the steps."""
 
+import contextlib
 import dataclasses
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -16,7 +17,7 @@ from ..core.parameters import with_fields
 from ..core.progress import Advance, progress_bar
 from ..core.settings import cores
 from ..priors.unknowns import R0, assign
-from ..sampling import approximations, nuts, target
+from ..sampling import approximations, diagnostics, nuts, target
 from ..sampling.checkpoint import Checkpoint
 from ..sampling.diagnostics import MAX_DIVERGENT, array_stats
 from ..sampling.modes import Mode, find_modes
@@ -211,7 +212,18 @@ class SamplingRun:
             for i in range(settings.chains)
         ]
         total = settings.chains * (settings.warmup + settings.draws)
-        with self._phase("Sampling", total) as advance:
+        with contextlib.ExitStack() as phase:
+            advances = [phase.enter_context(self._phase("Sampling", total))]
+
+            def wants_more(_: Density, draws: nuts.Draws) -> bool:
+                points, stats = np.moveaxis(draws.points, -1, 0), draws.named_stats()._asdict()
+                if not diagnostics.falls_just_short(points, stats):
+                    return False
+                phase.close()
+                title = "Not yet converged; sampling on"
+                advances.append(phase.enter_context(self._phase(title, points[0].size)))
+                return True
+
             density, draws = nuts.sample(
                 density,
                 chains,
@@ -221,12 +233,14 @@ class SamplingRun:
                 goal=settings.target_accept,
                 threads=self.threads or cores(),
                 checkpoint=checkpoint,
-                advance=advance,
+                advance=lambda count: advances[-1](count),
+                wants_more=wants_more,
             )
         stats = draws.named_stats()
         facts = {
             "divergences": int(stats.diverging.sum()),
             "failed_solves": int(stats.failed_solve.sum()),
+            "thinning": len(advances),
             "steps_per_draw": float(stats.n_steps.mean()),
         }
         return Sampled(density, draws.points, stats._asdict(), facts)

@@ -15,6 +15,7 @@ from ..core.binding import formulas_in
 from ..core.errors import DiffmixError, listing, located, names, one_of, text
 from ..core.parameters import Record
 from ..model.model import Model
+from ..tables.bands import are_bands
 from ..tables.calendar import Calendar
 from ..tables.options import Options
 from ..tables.reader import read_table
@@ -52,13 +53,22 @@ class Observation:
         if "noise" in self.settings:
             one_of("noise", self.settings["noise"], [POISSON, NEGATIVE_BINOMIAL])
         self.table = None if table is None else self.read(table, reading)
+        # A line list is counted again once the model's bands of age are known.
+        unbanded = table is not None and reading.get("line_list") and "bands" not in reading
+        self._line_list = (table, reading) if unbanded else None
 
     def read(self, source: Any, reading: Mapping[str, Any]) -> pd.DataFrame:
         return read_table(source, self.kind, **reading)
 
     def against(self, model: Model) -> Self:
         """The observation with whatever it needs to know of a model settled."""
-        return self
+        if self._line_list is None:
+            return self
+        (source, reading), table = self._line_list, self.table
+        strata = {name: levels for name, levels in model.labels.strata if are_bands(levels)}
+        for name in [name for name in strata if "age" in name.casefold() or len(strata) == 1][:1]:
+            table = self.read(source, {**reading, "bands": strata[name]})
+        return self.copy_with(table=table, _line_list=None)
 
     def moments(self, model: Model, calendar: Calendar) -> np.ndarray:
         """The model's times at which the solver must report, in any shape that ends in rows."""

@@ -51,6 +51,18 @@ def convergence(draws: np.ndarray) -> dict[str, np.ndarray]:
         }
 
 
+def falls_just_short(draws: np.ndarray, stats: Mapping[str, np.ndarray]) -> bool:
+    """Whether (quantity, chain, draw) fail only in ways that running on a while would mend."""
+    found = convergence(draws)
+    r_hat, ess = found["r_hat"].max(), min(found["ess_bulk"].min(), found["ess_tail"].min())
+    healthy = stats["diverging"].mean() < MAX_DIVERGENT and stats["one_way"].mean() < MAX_ONE_WAY
+    # Thinning would flatter a low E-BFMI.
+    healthy &= trajectory_facts(stats)["min_e_bfmi"] >= MIN_E_BFMI
+    within_reach = r_hat < 1.05 and ess > MIN_ESS / 3 and draws[0].size >= 2 * MIN_ESS
+    # The margins are for the quantities that are worked out from these later.
+    return bool(healthy and within_reach and (r_hat >= MAX_R_HAT - 5e-4 or ess <= 1.05 * MIN_ESS))
+
+
 def trajectory_facts(stats: Mapping[str, np.ndarray]) -> dict[str, float]:
     """What the (chain, draw) statistics of NUTS say. Older files hold only some of them."""
     energy = stats["energy"]

@@ -1,5 +1,6 @@
 """Finding the posterior's modes from several starts, and its curvature there."""
 
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import partial
@@ -71,7 +72,8 @@ def find_modes(
         work = partial(_climb, potential, candidates[i], unit, lambda done: advance(done * share))
         return checkpoint.recall(f"mode {i}", work)
 
-    with ThreadPoolExecutor(threads) as pool:
+    with warnings.catch_warnings(), ThreadPoolExecutor(threads) as pool:
+        warnings.filterwarnings("ignore", ".*line search")  # Other climbs make up for a poor one.
         found = list(pool.map(climb, starts))
     modes: list[Mode] = []
     for piece in sorted(found, key=lambda piece: piece["energy"]):

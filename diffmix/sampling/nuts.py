@@ -6,6 +6,7 @@ needs far fewer draws than learning a dense mass matrix in each chain from nothi
 
 import threading
 import time
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Any, NamedTuple, TypeVar
@@ -23,9 +24,11 @@ from .checkpoint import Arrays, Checkpoint
 from .coordinates import best_bend, rebent
 from .leapfrog import DIVERGENCE, Trail, splitting
 from .target import LogDensity, Potential, potential
+from .warping import Warp, best_warp
 
 MAX_DEPTH = 10
 _CHUNK = 100
+_MOST_THINNING = 3
 # The shares of the warm-up after which the coordinates and the mass matrix are chosen anew.
 _WINDOWS = (0.1, 0.3, 0.7)
 Density = TypeVar("Density", bound=LogDensity)
@@ -66,17 +69,24 @@ class Draws(NamedTuple):
 class Metric(NamedTuple):
     covariance: AnyArray
     root: AnyArray  # turns standard normal noise into a momentum
+    warp: Warp  # The covariance, and the chains while they move, are in its straight coordinates.
 
     @staticmethod
-    def of(covariance: np.ndarray) -> "Metric":
-        return Metric(covariance, np.linalg.inv(np.linalg.cholesky(covariance)).T)
+    def of(covariance: np.ndarray, warp: Warp) -> "Metric":
+        return Metric(covariance, np.linalg.inv(np.linalg.cholesky(covariance)).T, warp)
 
 
 def transitions(
     density: LogDensity, chain: Chain, metric: Metric, count: Array, goal: Array
 ) -> tuple[Chain, Draws]:
     """Up to `_CHUNK` draws. The step size adapts toward the acceptance `goal` if that is above 0."""
-    leapfrog = splitting(Compiled(potential, density), metric.covariance)
+    plain, warp = Compiled(potential, density), metric.warp
+
+    def evaluate(point: Array) -> tuple[Array, Array]:
+        energy, gradient = plain(point + warp.shift(point))
+        return energy, gradient + warp.pull(point, gradient)
+
+    leapfrog = splitting(evaluate, metric.covariance)
     kinetic = hmc_util.euclidean_kinetic_energy
     _, adapt = hmc_util.dual_averaging()
 
@@ -130,7 +140,7 @@ def new_chain(point: np.ndarray, energy: float, gradient: np.ndarray, seed: Any)
 
 def example_arguments(size: int) -> tuple[Chain, Metric, np.ndarray, np.ndarray]:
     chain = new_chain(np.zeros(size), 0.0, np.zeros(size), 0)
-    return chain, Metric(np.eye(size), np.eye(size)), np.asarray(0), np.asarray(0.0)
+    return chain, Metric.of(np.eye(size), Warp.none(size)), np.asarray(0), np.asarray(0.0)
 
 
 def as_potential(density: LogDensity, size: int) -> Potential:
@@ -173,19 +183,23 @@ def _learn(covariance: np.ndarray, rows: np.ndarray) -> np.ndarray:
 
 
 def _straighten(
-    density: Density, chains: list[Chain], covariance: np.ndarray, draws: Draws
-) -> tuple[Density, list[Chain], np.ndarray]:
-    """The density, the chains and the covariance, in the coordinates that suit these draws."""
+    density: Density, chains: list[Chain], metric: Metric, draws: Draws
+) -> tuple[Density, list[Chain], Metric]:
+    """The density, the chains and the metric, in the coordinates that suit these plain draws."""
     blocks, bend = density.blocks, np.asarray(density.bend)
     before = np.stack([draws.points, draws.gradients], axis=2)
     better = best_bend(before, blocks, bend)
     after, density = rebent(before, blocks, bend, better), density.with_bend(better)
-    evaluate, moved = as_potential(density, len(covariance)), []
+    warp = best_warp(after[:, :, 0], after[:, :, 1])
+    evaluate, moved = as_potential(density, len(metric.covariance)), []
     for chain, point in zip(chains, after[:, -1, 0], strict=True):
         energy, gradient = evaluate(point)
+        point, gradient = warp.to_straight(point, gradient)
         moved.append(chain._replace(point=point, potential=np.asarray(energy), gradient=gradient))
     old, new = (x[:, :, 0].std(axis=(0, 1)) + 1e-100 for x in (before, after))
-    return density, moved, _learn(covariance * np.outer(new / old, new / old), after)
+    straight = np.stack(warp.to_straight(after[:, :, 0], after[:, :, 1]), axis=2)
+    covariance = _learn(metric.covariance * np.outer(new / old, new / old), straight)
+    return density, moved, Metric.of(covariance, warp)
 
 
 def sample(
@@ -199,8 +213,12 @@ def sample(
     threads: int,
     checkpoint: Checkpoint,
     advance: Advance,
+    wants_more: Callable[[Density, Draws], bool] = lambda *_: False,
 ) -> tuple[Density, Draws]:
-    """The density in the coordinates chosen, and the draws by (chain, draw)."""
+    """The density in the coordinates chosen, and the draws by (chain, draw).
+
+    While `wants_more`, the chains run on for as many draws again, and are thinned to `draws`.
+    """
     stop = threading.Event()
 
     def chunk(chain: Chain, count: int, goal: float) -> Arrays:
@@ -221,18 +239,43 @@ def sample(
             count = min(_CHUNK, 3 * count) if time.monotonic() - began < 1 else max(1, count // 2)
         return Draws(*map(np.concatenate, zip(*parts, strict=True)))
 
-    edges = [0, *(round(share * warmup) for share in _WINDOWS), warmup, warmup + draws]
+    def window(first: int, last: int) -> Draws:
+        each = pool.map(partial(run, first=first, last=last), range(len(chains)))
+        points, gradients, stats = map(np.array, zip(*each, strict=True))
+        return Draws(*metric.warp.to_plain(points, gradients), stats)
+
+    edges = [0, *(round(share * warmup) for share in _WINDOWS), warmup]
+    metric = Metric.of(covariance, Warp.none(len(covariance)))
     with ThreadPoolExecutor(threads) as pool:
         try:
             for first, last in zip(edges, edges[1:], strict=False):
-                compiled, metric = Compiled(transitions, density), Metric.of(covariance)
-                each = pool.map(partial(run, first=first, last=last), range(len(chains)))
-                found = Draws(*map(np.array, zip(*each, strict=True)))
-                if last <= warmup:  # Chains share one step size, which is steadier than each's own.
-                    step = float(np.exp(np.mean([chain.tuning[1] for chain in chains])))
-                    chains = [chain._replace(tuning=tuning_at(step)) for chain in chains]
+                compiled = Compiled(transitions, density)
+                found = window(first, last)
+                # Chains share one step size, which is steadier than each's own.
+                step = float(np.exp(np.mean([chain.tuning[1] for chain in chains])))
+                chains = [chain._replace(tuning=tuning_at(step)) for chain in chains]
                 if last < warmup and last - first > 2:
-                    density, chains, covariance = _straighten(density, chains, covariance, found)
+                    density, chains, metric = _straighten(density, chains, metric, found)
+            found = every = window(warmup, warmup + draws)
+            for thinning in range(2, _MOST_THINNING + 1):
+                if not wants_more(density, found):
+                    break
+                more = window(warmup + (thinning - 1) * draws, warmup + thinning * draws)
+                every = Draws(*(np.concatenate(x, axis=1) for x in zip(every, more, strict=True)))
+                found = _thinned(every, thinning)
         finally:
             stop.set()
     return density, found
+
+
+def _thinned(draws: Draws, thinning: int) -> Draws:
+    """Every so many draws. Each answers for the steps, and the mishaps, of those left out."""
+    chains, _, width = draws.stats.shape
+    stats = Stats(*np.moveaxis(draws.stats.reshape(chains, -1, thinning, width), -1, 0))
+    kept = Stats(*(x[..., -1] for x in stats))._replace(
+        n_steps=stats.n_steps.sum(axis=-1),
+        diverging=stats.diverging.max(axis=-1),
+        failed_solve=stats.failed_solve.max(axis=-1),
+    )
+    every = slice(thinning - 1, None, thinning)
+    return Draws(draws.points[:, every], draws.gradients[:, every], np.stack(kept, axis=-1))

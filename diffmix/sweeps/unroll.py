@@ -3,6 +3,8 @@
 Under vmap, a 2 × 2 matrix stays the fastest axis, and the CPU's vector units sit idle. Here the
 function is first rewritten over single numbers, so that after vmap every operation is elementwise
 on (batch,). An operation with no rule below runs on whole arrays as usual, so any model works.
+
+This is the one place that rewrites JAX's programs, and it falls back to plain vmap if they change.
 """
 
 import functools

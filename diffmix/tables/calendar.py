@@ -10,7 +10,7 @@ import numpy as np
 from ..core.errors import DiffmixError, finite, one_of
 
 DAYS = {"day": 1, "week": 7}
-MONTHS = {"month": 1, "year": 12}
+MONTHS = {"month": 1, "quarter": 3, "year": 12}
 
 
 def day_number(date: Any) -> float:
@@ -59,7 +59,7 @@ def as_moment(name: str, value: Any) -> datetime.date | float:
 
 @dataclass(frozen=True)
 class Calendar:
-    """The model's `unit` of time (day, week, month or year), and when it starts.
+    """The model's `unit` of time (day, week, month, quarter or year), and when it starts.
 
     A date as `start` is time 0, and defaults to the first date in the data. A number as `start`
     is the time at which the model starts, and defaults to 0; if it is a year, dates are years too.

@@ -11,11 +11,13 @@ import pandas as pd
 from ..core.errors import DiffmixError, DiffmixWarning, listing, names
 from ..core.labels import MAX_DENSE_GROUPS, fold
 from ..mixing.combined import reciprocity_gap
-from .groups import as_label, is_total
+from .bands import band
+from .groups import as_label
 from .numbers import looks_numeric, read_numbers
 from .options import Options
 from .reader import open_sheet
 from .sheet import Sheet, is_blank, key, read_rows
+from .totals import is_total, layers_under
 
 _SIZES = ("population", "size", "value", "count", "n", "people", "persons")
 _BANDS = ("age", "age group", "group", "group name", "age band")
@@ -23,29 +25,16 @@ _OF_MATRIX = ("sheet", "encoding", "delimiter", "decimal")
 _OF_POPULATION = (*_OF_MATRIX, "header_line", "columns", "filter", "totals")
 
 
-def _band(label: str) -> tuple[float, float] | None:
-    """The ages [low, high) of "5-14", "[5,15)", "65+", "<1" or "7"."""
-    text = re.sub(r"^ages? ?|\s*(years?|yrs?|y)$", "", fold(label).replace("_", " "))
-    if found := re.fullmatch(r"\[(\d+), ?(\d+|inf)\)", text):
-        return float(found[1]), float(found[2])
-    if found := re.fullmatch(r"(\d+)(?: ?(?:-|–|to| ) ?(\d+))?", text):
-        return float(found[1]), float(found[2] or found[1]) + 1
-    if found := re.fullmatch(r"(\d+) ?(?:\+|plus|and over)", text):
-        return float(found[1]), np.inf
-    found = re.fullmatch(r"(?:<|under) ?(\d+)", text)
-    return (0.0, float(found[1])) if found else None
-
-
 def _overlap(fine: Sequence[str], coarse: Sequence[str]) -> np.ndarray:
     """(fine, coarse): the share of each fine band in each coarse one, ages being even within it."""
     if sorted(map(fold, fine)) == sorted(map(fold, coarse)):
         return np.array([[fold(a) == fold(b) for b in coarse] for a in fine], float)
-    if unread := [label for label in (*fine, *coarse) if _band(label) is None]:
+    if unread := [label for label in (*fine, *coarse) if band(label) is None]:
         raise DiffmixError(
             f"the groups {listing(fine, 6)} are not {listing(coarse, 6)}, and cannot be regrouped "
             f'by age: "{unread[0]}" is not a band such as 5-14 or 65+.'
         )
-    (low, high), (start, end) = (np.array([_band(x) for x in side]).T for side in (fine, coarse))
+    (low, high), (start, end) = (np.array([band(x) for x in side]).T for side in (fine, coarse))
     for a, b, labels in ((low, high, fine), (start, end, coarse)):
         order = np.argsort(a)
         if np.any(a[order][1:] < b[order][:-1]) or np.any(b <= a):
@@ -84,13 +73,29 @@ def read_population(source: Any, groups: Sequence[str] | None = None, **settings
         ]
 
     labels, sizes = pick("group", _BANDS, 0).map(as_label), pick("value", _SIZES, -1)
-    note = sizes.map(is_blank) & labels.map(lambda x: " " in x and _band(x) is None)
+    note = sizes.map(is_blank) & labels.map(lambda x: " " in x and band(x) is None)
     keep = ~labels.map(lambda label: is_total(label, options)) & ~note
     people = pd.Series(_filled(sheet, sizes[keep], options), names(sheet.name, labels[keep]))
+    _refuse_hidden_total(sheet, people, options)
     if groups is None:
         return people
     groups = names("groups", groups)
     return pd.Series(people.to_numpy() @ _overlap(list(people.index), groups), groups)
+
+
+def _refuse_hidden_total(sheet: Sheet, people: pd.Series, options: Options) -> None:
+    label, others = str(people.idxmax()), people.drop(people.idxmax())
+    if options.trusts_labels or len(others) < 2:
+        return
+    among_bands = all(map(band, others.index)) and band(label) is None
+    exact = len(others) > 2 and others.sum() % max(people.max(), 1) == 0 and band(label) is None
+    if (among_bands or exact) and layers_under(
+        people[[label]].to_numpy(), others.to_numpy()[:, None]
+    ):
+        raise DiffmixError(
+            f'{sheet.name}: "{label}" equals the sum of other rows, and would be counted twice. '
+            f'Set totals = ["{label}"]; or if it is no total, totals = false.'
+        )
 
 
 def _filled(sheet: Sheet, column: pd.Series, options: Options) -> np.ndarray:
@@ -172,7 +177,15 @@ def read_contacts(
     if gap > 0.02 and reciprocity_gap(size[:, None] * matrix.T) < 0.75 * gap:
         message = f"{name} looks transposed: its columns fit as respondents better than its rows."
         warnings.warn(f"{message} If so, set transpose.", DiffmixWarning, stacklevel=2)
-    totals = (totals + totals.T) / 2
+    reported, totals = totals.sum(axis=1), (totals + totals.T) / 2
+    moved = np.abs(totals.sum(axis=1) - reported) - reported / 2
+    if moved.max() > 0:
+        i = int(np.argmax(moved / np.maximum(size, 1)))
+        message = (
+            f'{name}: balancing takes the contacts of "{labels[i]}" from {reported[i] / max(size[i], 1e-300):.3g} '
+            f"to {totals[i].sum() / max(size[i], 1e-300):.3g}. Check that the matrix belongs with this population."
+        )
+        warnings.warn(message, DiffmixWarning, stacklevel=2)
     if groups is not None:
         # Each band's contacts are shared out among the new groups as its people are.
         wanted = list(names("groups", groups))

@@ -1,5 +1,6 @@
 """Group names in a table: spelling, totals, renaming, and the sums that these call for."""
 
+import re
 import unicodedata
 from typing import Any
 
@@ -10,16 +11,10 @@ from ..core.errors import DiffmixError, listing, suggestion
 from ..core.labels import MAX_GROUPS, fold
 from .numbers import distinct
 from .options import Options
-from .sheet import Sheet
+from .sheet import Sheet, key
+from .totals import is_total, refuse_hidden_totals
 
 EVERYONE = "*"
-_TOTALS = {"total", "totals", "grand total", "subtotal", "sum", "all", "overall", "both", "*"}
-_TOTALS |= {"both sexes", "all ages", "all groups", "all sexes", "00+", "0+", "gesamt", "insgesamt"}
-
-
-def is_total(label: Any, options: Options) -> bool:
-    name = fold(label).rstrip(":")
-    return name in _TOTALS or name.startswith("total ") or name in map(fold, options.totals)
 
 
 def as_label(cell: Any) -> str:
@@ -52,7 +47,7 @@ def name_groups(
     columns = [column for column in rows.columns if column.startswith("by ")]
     seen = {fold(label): label for column in columns for label in rows[column].unique()}
     for name in [*options.rename, *options.drop, *options.totals]:
-        if fold(name) not in seen:
+        if fold(name) not in seen and not _stands_elsewhere(sheet, name, options):
             raise DiffmixError(
                 f'{sheet.name} has no group "{name}". {suggestion(name, seen.values())}'
             )
@@ -65,6 +60,12 @@ def name_groups(
             names, lost = listing(rows[column][dropped].unique()), rows["low"][dropped].sum()
             notes.append(f"Dropped {dropped.sum()} row(s) for {names}, holding {lost:g} in all.")
             rows = rows[~dropped]
+        if not options.line_list:
+            merged = rows[column].map({x: rename.get(fold(x), x) for x in labels})
+            for _, part in rows.groupby(merged) if column in grouping and rename else ():
+                refuse_hidden_totals(sheet, part, column, options)
+            if column not in grouping:
+                refuse_hidden_totals(sheet, rows, column, options)
         totals = [x for x in labels if is_total(x, options) and fold(x) not in rename]
         total = rows[column].isin(totals)
         # A total goes wherever its parts are there to stand for it.
@@ -73,13 +74,11 @@ def name_groups(
         if covered.any():
             notes.append(f"Left out {covered.sum()} total row(s): {listing(totals)}.")
         rows = rows.assign(**{column: rows[column].mask(total, EVERYONE)})[~covered]
-        if column not in grouping or len(set(rename.values())) < len(rename):
-            _refuse_hidden_total(sheet, rows, column, rename if column in grouping else None)
     parts = []
     for column in grouping:
         if (blank := rows[column] == "").any() and "" not in rename:
             message = f'"{column[3:]}" is empty. Fill it in, or leave such rows out: drop = [""].'
-            raise sheet.error(rows["line"][blank].iloc[0], message)
+            raise sheet.error(rows["line"][blank].iloc[0], message, {"drop": [""]})
         parts.append(rows[column].map({x: rename.get(fold(x), x) for x in rows[column].unique()}))
     if not parts or rows.empty:
         return rows.assign(group=EVERYONE)
@@ -88,27 +87,35 @@ def name_groups(
     return rows.assign(group=np.array(joined, object)[codes])
 
 
-def _refuse_hidden_total(
-    sheet: Sheet, rows: pd.DataFrame, column: str, rename: dict[str, str] | None
-) -> None:
-    """A label that equals the sum of the others is a total, whatever it is called."""
-    sums = rows.groupby(column)["low"].sum()
-    if len(sums) < 3 or not sums.max() > 0:
-        return
-    label = sums.idxmax()
-    if rename is not None and list(rename.values()).count(rename.get(fold(label), "")) < 2:
-        return
-    signed = rows["low"].where(rows[column] == label, -rows["low"]).groupby(rows["start"]).sum()
-    if len(signed) > 2 and signed.abs().sum() <= 0.01 * sums.max():
-        raise sheet.error(
-            rows["line"][rows[column] == label].iloc[0],
-            f'"{label}" equals the sum of the other rows, and would be counted twice. '
-            f'Set totals = ["{label}"], or filter.',
-        )
+def _stands_elsewhere(sheet: Sheet, name: Any, options: Options) -> bool:
+    """Whether a total is named among the times, or the columns."""
+    if name not in options.totals:
+        return False
+    columns = (sheet.cells.iloc[:, i].unique() for i in range(sheet.cells.shape[1]))
+    return any(fold(name) in map(fold, cells) for cells in (sheet.cells.columns, *columns))
 
 
-def refuse_repeats(sheet: Sheet, rows: pd.DataFrame, others: pd.DataFrame) -> None:
-    keys = [c for c in rows.columns if c.startswith("by ") or c in ("start", "partner")]
+def _ways_to_choose(others: pd.DataFrame, differ: list[str]) -> list[dict[str, Any]]:
+    """Settings that would tell apart rows that differ in some columns."""
+    remedies: list[dict[str, Any]] = []
+    for name in sorted(differ, key=lambda name: others[name].nunique())[:3]:
+        cells = others[name]
+        if re.search("as of|version|issue|release", key(name)):
+            remedies.insert(0, {"filter": {name: max(map(as_label, cells.unique()))}})
+        elif re.search("indicator|target|measure|metric|disease|variable|unit", key(name)):
+            remedies.insert(0, {"filter": {name: as_label(cells.iloc[0])}})
+        else:
+            remedies += [{"sum_over": [name]}]
+    return remedies
+
+
+def keys_of(rows: pd.DataFrame) -> list[str]:
+    """The columns that tell rows apart."""
+    return [c for c in rows.columns if c.startswith("by ") or c in ("start", "partner")]
+
+
+def refuse_repeats(sheet: Sheet, rows: pd.DataFrame, others: pd.DataFrame, grouped: bool) -> None:
+    keys = keys_of(rows)
     repeated = rows.duplicated(keys)
     if not repeated.any():
         return
@@ -119,10 +126,20 @@ def refuse_repeats(sheet: Sheet, rows: pd.DataFrame, others: pd.DataFrame) -> No
         f"They differ in {listing(differ)}: choose with filter, add them up with sum_over, or "
         "name the column under columns.group."
     )
+    remedies = _ways_to_choose(others, differ)
+    if not grouped:
+        remedies = [
+            {"columns": {"group": x["sum_over"][0]}} if "sum_over" in x else x for x in remedies
+        ]
+    if not differ:
+        twice = same["low"].nunique(dropna=False) == 1
+        remedy = 'Remove one, or set duplicates = "drop".' if twice else "Remove one of them."
+        remedies = [{"duplicates": "drop"}] * twice
     raise sheet.error(
         second["line"],
-        f"the same time and group as line {same['line'].iloc[0]}. "
-        + (remedy if differ else "Remove one of them."),
+        f"the same time and group as line {same['line'].iloc[0]}. {remedy} If each row is one "
+        "case, set line_list = true.",
+        *remedies,
     )
 
 

@@ -4,9 +4,10 @@ import numpy as np
 import pandas as pd
 
 from ..core.errors import DiffmixError
-from .calendar import DAYS, MONTHS, month_number, month_to_days
+from .calendar import DAYS, MONTHS, day_number, month_number, month_to_days
+from .errors import MAX_ROWS, TableError
 from .options import Options
-from .sheet import MAX_ROWS, Sheet
+from .sheet import Sheet
 from .times import Times
 
 Period = str | float
@@ -18,14 +19,32 @@ def later(times: np.ndarray, period: Period, count: int | np.ndarray = 1) -> np.
     return times + count * (DAYS[period] if isinstance(period, str) else period)
 
 
+def limits(dated: bool, options: Options) -> tuple[float, float]:
+    """`since` and `before`, on the scale of the table's times."""
+    found = []
+    for name, limit, default in (
+        ("since", options.since, -np.inf),
+        ("before", options.before, np.inf),
+    ):
+        if limit is not None and dated == isinstance(limit, float):
+            raise DiffmixError(
+                f"{name} must be a {'date' if dated else 'number'}, as the times are."
+            )
+        found.append(default if limit is None else day_number(limit) if dated else limit)
+    return found[0], found[1]
+
+
 def find_period(
-    sheet: Sheet, rows: pd.DataFrame, times: Times, options: Options, notes: list[str]
-) -> Period:
+    sheet: Sheet, rows: pd.DataFrame, times: Times, options: Options, marks_ends: bool
+) -> tuple[Period, str]:
+    """The length of a row's interval, and a sentence that says so."""
     period, source = options.period, "the setting period"
     if isinstance(period, str) and not times.dated:
         raise DiffmixError(f"{sheet.name}: the times are numbers, so period must be a number too.")
     if period is None and times.period:
         period, source = times.period, "the spelling of the times"
+    if period is None and sheet.period:
+        period, source = sheet.period, "the frequency of the index"
     if period is None:
         ordered = rows.sort_values("start")
         gaps = ordered.groupby("group")["start"].diff()
@@ -37,23 +56,31 @@ def find_period(
             )
         period, source = float(f"{gaps.min():.12g}"), "the smallest spacing between rows"
         if times.dated and period >= 28:
-            period = _in_months(sheet, starts, period)
+            period = _in_months(sheet, starts, period, marks_ends)
     unit = " day(s)" if times.dated else ""
     length = f"one {period}" if isinstance(period, str) else f"{period:g}{unit}"
-    notes.append(f"Each count covers {length} from its time, going by {source}.")
-    return period if isinstance(period, str) else float(period)
+    side = "up to and including its date" if times.dated else "up to its time"
+    note = (
+        f"Each count covers {length} {side if marks_ends else 'from its time'}, going by {source}."
+    )
+    return period if isinstance(period, str) else float(period), note
 
 
-def _in_months(sheet: Sheet, starts: np.ndarray, days: float) -> Period:
-    if np.all(month_number(starts) % 1 == 0):
-        months = np.diff(month_number(starts)).min()
-        if months in (1, 12):
-            return "month" if months == 1 else "year"
-    elif np.all(np.diff(starts) % days == 0) or not np.all(month_number(starts + 1) % 1 == 0):
+def _in_months(sheet: Sheet, marks: np.ndarray, days: float, marks_ends: bool) -> Period:
+    firsts, lasts = (bool(np.all(month_number(marks + shift) % 1 == 0)) for shift in (0, 1))
+    if not firsts and not lasts:
         return days
-    raise DiffmixError(
-        f"{sheet.name}: the dates mark the ends of months, or several months at a time. A row's "
-        "time is the start of its interval: write it so, and add an end column or set period."
+    if firsts or marks_ends:
+        months = np.diff(month_number(marks + lasts)).min()
+        for name in (name for name, count in MONTHS.items() if count == months):
+            return name
+        raise DiffmixError(
+            f"{sheet.name}: the dates are {months:g} months apart. Add an end column."
+        )
+    raise TableError(
+        f"{sheet.name}: the dates mark the ends of months, but a row's time is taken for the start "
+        'of its interval. Set time_is = "end".',
+        {"time_is": "end"},
     )
 
 
@@ -61,7 +88,7 @@ def check_ends(sheet: Sheet, rows: pd.DataFrame, dated: bool, options: Options) 
     following = rows.sort_values("start").groupby("group")["start"].shift(-1).reindex(rows.index)
     if dated and options.inclusive_end is None and (following - rows["end"]).min() == 1:
         message = "each end is the day before the next start. Set inclusive_end to true or false."
-        raise sheet.error(rows["line"].iloc[0], message)
+        raise sheet.error(rows["line"].iloc[0], message, {"inclusive_end": True})
     rows = rows.assign(end=rows["end"] + bool(options.inclusive_end))
     if (bad := ~(rows["end"] > rows["start"])).any():
         raise sheet.error(rows["line"][bad].iloc[0], "its end must be a time after its start.")
@@ -74,28 +101,6 @@ def refuse_overlaps(sheet: Sheet, rows: pd.DataFrame) -> None:
     if (bad := before - rows["start"] > 1e-6 * (rows["end"] - rows["start"])).any():
         message = "its interval overlaps the one before, so cases would be counted twice."
         raise sheet.error(rows["line"][bad].iloc[0], f"{message} Check period or end.")
-
-
-def differences(sheet: Sheet, rows: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
-    """Cumulative counts as new ones. After a gap, a count covers the whole gap."""
-    rows = rows[rows["low"].notna()]
-    if (hidden := rows["high"] > rows["low"]).any():
-        message = "a suppressed cumulative count has no difference. List its text under missing."
-        raise sheet.error(rows["line"][hidden].iloc[0], message)
-    before = rows.groupby("group")[["low", "end"]].shift()
-    new = rows["low"] - before["low"].fillna(0)
-    if (falling := new < 0).any():
-        row, was = rows[falling].iloc[0], before["low"][falling].iloc[0]
-        raise sheet.error(
-            row["line"],
-            f"the cumulative count falls from {was:g} to {row['low']:g}. Correct one of them, or "
-            "empty the cell that is wrong.",
-        )
-    notes.append(
-        "Counts are cumulative, and were differenced. Each group's first is taken to have arisen "
-        "in its own interval; if it holds earlier cases, leave it out with since."
-    )
-    return rows.assign(low=new, high=new, start=before["end"].fillna(rows["start"]))
 
 
 def fill_zeros(sheet: Sheet, rows: pd.DataFrame, period: Period, notes: list[str]) -> pd.DataFrame:

@@ -1,91 +1,35 @@
-"""Which column is which, and long or wide tables as one long form."""
+"""Long and wide tables as one long form."""
 
-from dataclasses import dataclass
+import re
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..core.errors import DiffmixError, listing
+from .across import heading, lay_out_across
 from .calendar import DAYS, MONTHS, as_dates, day_number, month_number, month_to_days
-from .options import Options, as_list
-from .sheet import MAX_ROWS, Sheet, is_blank, key
-from .times import joined, looks_like_time
+from .errors import MAX_ROWS, TableError
+from .numbers import looks_numeric
+from .options import Options
+from .roles import OF_TIME, Layout, roles_of
+from .sheet import Sheet, is_blank, key
+from .spellings import looks_like_time
+from .times import joined
 
-_NAMES = {
-    "time": "time, start, date, t, start date, week start, week starting, week beginning, "
-    "week ending, week end, week ending date, week end date, report date, date reported, "
-    "onset date, datum, year week, yearweek, meldewoche, period",
-    "end": "end, end date",
-    "year": "year, mmwr year, iso year, epi year, jahr",
-    "week": "week, mmwr week, iso week, isoweek, epi week, epiweek, woche",
-    "month": "month",
-    "day": "day",
-    "value": "value, cases, count, counts, new cases, case count, n, incidence, infections, "
-    "diagnoses, prevalence, positive, positives, fallzahl, cumulative, cumulative cases",
-    "group": "group, sex, gender, age, age group, agegroup, age band, altersgruppe, risk group, "
-    "stratum, activity",
-    "partner": "partner, partner group",
-    "respondents": "respondents, tested, tests, sample size",
-    "se": "se, standard error, std error, std err, stderr",
-    "lower": "lower, low, lower bound, lower limit, lower 95, lower ci, ci lower, lci, lcl",
-    "upper": "upper, high, upper bound, upper limit, upper 95, upper ci, ci upper, uci, ucl",
-}
-OBVIOUS = {role: names.split(", ") for role, names in _NAMES.items()}
-_OF_SOME_KINDS = ("partner", "respondents", "se", "lower", "upper")
-
-
-@dataclass
-class Layout:
-    """One entry per cell that holds a value. Every series has line numbers for its index."""
-
-    time: pd.Series
-    value: pd.Series
-    groups: dict[str, pd.Series]
-    extras: dict[str, pd.Series]  # end, partner and respondents, where present
-    others: pd.DataFrame
-
-
-def known_names(options: Options) -> set[str]:
-    named = [key(name) for value in options.columns.values() for name in as_list(value)]
-    return {*named, *(name for names in OBVIOUS.values() for name in names)}
-
-
-def _roles(sheet: Sheet, options: Options, extras: tuple[str, ...]) -> dict[str, list[str]]:
-    roles = {r: [sheet.column(name) for name in as_list(v)] for r, v in options.columns.items()}
-    taken = {column for columns in roles.values() for column in columns}
-    taken |= {sheet.column(name) for name in options.sum_over}
-    timed = any(role in roles for role in ("time", "year", "week", "month", "day"))
-    for role, names in OBVIOUS.items():
-        unwanted = role in _OF_SOME_KINDS and role not in extras
-        names = [*names, "estimate"] if role == "value" and "se" in extras else names
-        if (
-            role in roles
-            or unwanted
-            or (timed and role in ("time", "year", "week", "month", "day"))
-        ):
-            continue
-        found = [sheet.column(c) for c in sheet.cells.columns if key(c) in names and c not in taken]
-        found = [column for column in found if key(column) == role] or found
-        if len(found) > 1 and role != "group":
-            raise DiffmixError(
-                f"{sheet.name}: the {role} could be in any of the columns {listing(found)}. "
-                f'Set columns = {{ {role} = "{found[0]}" }}.'
-            )
-        if found:
-            roles[role] = found
-    return roles
+_ROW_NUMBER = re.compile(
+    r"(.* )?id|objectid|[fo]id|index|row( ?(number|num|no|id))?|unnamed: ?\d+|nr|no|#"
+)
 
 
 def _time_column(sheet: Sheet, roles: dict[str, list[str]], options: Options) -> pd.Series | None:
     cells = sheet.cells
-    parts: dict[str, Any] = {
-        p: cells[roles[p][0]] for p in ("year", "week", "month", "day") if p in roles
-    }
+    parts: dict[str, Any] = {p: cells[roles[p][0]] for p in OF_TIME[1:] if p in roles}
     if "time" in roles:
         return cells[roles["time"][0]]
-    if "year" in parts and ("week" in parts or "month" in parts):
-        finer = parts["week" if "week" in parts else "month"]
+    within = [part for part in ("week", "month", "quarter") if part in parts]
+    if "year" in parts and within:
+        finer = parts[within[0]]
         return (
             finer
             if len(str(finer.iloc[0])) > 5 and str(finer.iloc[0])[:4].isdigit()
@@ -93,7 +37,10 @@ def _time_column(sheet: Sheet, roles: dict[str, list[str]], options: Options) ->
         )
     if len(parts) > 1:
         names = listing(column.name for column in parts.values())
-        raise DiffmixError(f"{sheet.name}: the time could be in {names}. Set columns.time.")
+        remedies = ({"columns": {"time": column.name}} for column in parts.values())
+        raise TableError(
+            f"{sheet.name}: the time could be in {names}. Set columns.time.", *remedies
+        )
     if parts:
         return next(iter(parts.values()))
     if options.first_time is None:
@@ -111,45 +58,98 @@ def _time_column(sheet: Sheet, roles: dict[str, list[str]], options: Options) ->
     return pd.Series(times, cells.index, name="time").astype(object)
 
 
+def _numbers_the_rows(column: pd.Series) -> bool:
+    if _ROW_NUMBER.fullmatch(key(column.name)):
+        return True
+    numbers = pd.to_numeric(column[:1000], errors="coerce")
+    return len(numbers) >= 8 and numbers.iloc[0] in (0, 1) and (numbers.diff()[1:] == 1).all()
+
+
+def _holding(sheet: Sheet, columns: list[str], test: Any) -> list[str]:
+    """The columns in which most of the first cells pass a test."""
+    heads = {c: [x for x in sheet.cells[c][:50] if not is_blank(x)] for c in columns}
+    return [c for c, head in heads.items() if head and np.mean(list(map(test, head))) > 0.7]
+
+
+def _no_time(sheet: Sheet, free: list[str]) -> TableError:
+    likely = _holding(sheet, free, looks_like_time)
+    dated = [c for c in likely if c not in _holding(sheet, likely, looks_numeric)]
+    named = [c for c in likely if re.search("time|date|year|week|month|day", key(c))]
+    return TableError(
+        f"{sheet.name} has no time column among: {listing(sheet.cells.columns)}. Set columns.time; "
+        "or, if rows are in order with no times, first_time and period.",
+        *({"columns": {"time": column}} for column in dict.fromkeys(dated + named)),
+    )
+
+
+def _value_columns(sheet: Sheet, roles: dict[str, list[str]], free: list[str]) -> list[str]:
+    if "value" in roles:
+        return roles["value"]
+    cells = sheet.cells
+    filled = [
+        c for c in free if not cells[c].map(is_blank).all() and not _numbers_the_rows(cells[c])
+    ]
+    numeric = _holding(
+        sheet, filled, lambda c: looks_numeric(c) or len(key(c)) < 2 or key(c)[0] == "<"
+    )
+    words = _holding(
+        sheet, filled, lambda c: not looks_numeric(c) and len(key(c)) > 3 and key(c)[0] != "<"
+    )
+    if filled and not words and (len(filled) == 1 or "group" not in roles):
+        return filled
+    raise TableError(
+        f"{sheet.name}: which of the columns {listing(cells.columns)} holds the values? Set "
+        "columns.value: one column, or a list with one for each group. If each row is one case, "
+        "set line_list = true.",
+        *(
+            {"columns": {"value": c}}
+            for c in sorted(numeric, key=lambda c: not re.search("value|case|count|num", key(c)))[
+                :3
+            ]
+        ),
+        {"line_list": True},
+    )
+
+
 def lay_out(sheet: Sheet, options: Options, extras: tuple[str, ...], notes: list[str]) -> Layout:
-    cells, roles = sheet.cells, _roles(sheet, options, extras)
+    cells, roles = sheet.cells, roles_of(sheet, options, extras)
     time = _time_column(sheet, roles, options)
+    summed = [sheet.column(name) for name in options.sum_over]
     used = {column for columns in roles.values() for column in columns}
-    used |= {sheet.column(name) for name in [*options.sum_over, *options.filter]}
+    used |= {*summed, *map(sheet.column, options.filter)}
     free = [sheet.column(c) for c in cells.columns if c and c not in used]
-    across = time is None and sum(map(looks_like_time, free)) >= 2
-    if across and "group" not in roles and not looks_like_time(free[0]):
-        roles["group"] = [free.pop(0)]
-    if time is None and not (across and all(map(looks_like_time, free)) and "group" in roles):
-        raise DiffmixError(
-            f"{sheet.name} has no time column among: {listing(cells.columns)}. Set columns.time; "
-            "or, if rows are in order with no times, first_time and period."
-        )
-    values = roles.get("value") or [c for c in free if not cells[c].map(is_blank).all()]
-    if not values or (len(values) > 1 and "value" not in roles and "group" in roles and not across):
-        raise DiffmixError(
-            f"{sheet.name}: which of the columns {listing(cells.columns)} holds the values? "
-            "Set columns.value: one column, or a list with one for each group."
-        )
+    if time is None:
+        named = {c: found for c in roles.get("value", []) + free if (found := heading(c))}
+        chosen = {
+            c: x for c, x in named.items() if c in roles.get("value", named) or x.role != "value"
+        }
+        if (
+            len(named) < 2
+            or options.line_list
+            or not any(x.role == "value" for x in chosen.values())
+        ):
+            raise _no_time(sheet, free)
+        if len(chosen) * len(cells) > MAX_ROWS:
+            raise DiffmixError(f"{sheet.name} has over {MAX_ROWS:,} values, which is the limit.")
+        rest = [""] * (list(cells.columns).count("") == 1) + [c for c in free if c not in named]
+        return lay_out_across(sheet, chosen, rest, roles.get("group"), summed, extras, notes)
+    values = [] if options.line_list else _value_columns(sheet, roles, free)
     if len(values) * len(cells) > MAX_ROWS:
         raise DiffmixError(f"{sheet.name} has over {MAX_ROWS:,} values, which is the limit.")
 
-    def long(column: pd.Series) -> pd.Series:
-        return pd.concat([column] * len(values))
+    def long(column: Any) -> Any:
+        return pd.concat([column] * max(len(values), 1))
 
-    value = pd.concat([cells[column] for column in values]).rename(listing(values, 3))
-    headers = pd.Series(np.repeat(np.array(values, object), len(cells)), value.index, dtype=object)
     groups = {column: long(cells[column]) for column in roles.get("group", [])}
-    if not across and (len(values) > 1 or isinstance(options.columns.get("value"), list | tuple)):
-        groups["column"] = headers
+    if options.line_list:
+        value = pd.Series(1.0, cells.index, object, "cases")
+    else:
+        value = pd.concat([cells[column] for column in values]).rename(listing(values, 3))
+    if len(values) > 1 or (values and isinstance(options.columns.get("value"), list | tuple)):
+        headers = np.repeat(np.array(values, object), len(cells))
+        groups["column"] = pd.Series(headers, value.index, dtype=object)
     others = [column for column in free if column not in values]
     if others:
         notes.append(f"Columns not used: {listing(others)}.")
-    kept = others + [sheet.column(name) for name in options.sum_over]
-    return Layout(
-        headers.rename("year") if time is None else long(time),
-        value,
-        groups,
-        {role: long(cells[roles[role][0]]) for role in ("end", *extras) if role in roles},
-        pd.concat([cells[kept]] * len(values)),
-    )
+    beside = {role: long(cells[roles[role][0]]) for role in ("end", *extras) if role in roles}
+    return Layout(long(time), value, groups, beside, long(cells[others + summed]))

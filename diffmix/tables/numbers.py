@@ -10,10 +10,25 @@ import numpy as np
 import pandas as pd
 
 from ..core.labels import fold
+from .errors import TableError
 from .sheet import Sheet
+from .workbooks import UNSAVED
 
 MISSING = {"", "na", "n/a", "n.a.", "#n/a", "nan", "null", "none", "x", "-", "–", "—", ".", ".."}
-MISSING |= {"*", "?", "missing", "suppressed", "data suppressed", "data not available"}
+MISSING |= {
+    "*",
+    "?",
+    "missing",
+    "suppressed",
+    "data suppressed",
+    "data not available",
+    "...",
+    "…",
+    ":",
+    "[x]",
+    "[c]",
+    "[z]",
+}
 _SPACED = re.compile(r"\+?\d{1,3}(?:[ '’_]\d{3})+(?:[.,]\d+)?")
 _PLAIN = re.compile(r"[+-]?(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?")
 _EITHER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
@@ -53,23 +68,37 @@ def _decimal_mark(sheet: Sheet, texts: dict[str, int]) -> str:
         # Where commas divide the cells, a comma inside a number groups thousands.
         if _EITHER.fullmatch(text) and not ("," in text and sheet.delimiter == ","):
             readings = f"{_read(text, '.'):g} or {_read(text, ','):g}"
-            raise sheet.error(line, f'{text} could be {readings}. Set decimal to "." or ",".')
+            raise sheet.error(
+                line, f'{text} could be {readings}. Set decimal to "." or ",".', {"decimal": "."}
+            )
     return "."
 
 
 def read_numbers(
-    sheet: Sheet, column: pd.Series, decimal: str | None, missing: Collection[str] = ()
+    sheet: Sheet,
+    column: pd.Series,
+    decimal: str | None,
+    missing: Collection[str] = (),
+    zero: Collection[str] = (),
+    needed: np.ndarray | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The lowest and highest value of each cell: equal unless it is suppressed, NaN if missing."""
+    """The lowest and highest value of each cell: equal unless it is suppressed, NaN if missing.
+
+    A cell that is not a number is refused if it is `needed`, as by default all are.
+    """
     codes, cells, lines = distinct(column)
     texts = [fold(c).replace("−", "-").lstrip("'") if isinstance(c, str) else None for c in cells]
     decimal = decimal or _decimal_mark(
         sheet, {t: n for t, n in zip(texts, lines, strict=True) if t}
     )
     absent = MISSING | {fold(mark) for mark in missing}
+    zeros = {fold(mark) for mark in zero}
     ends = np.full((len(cells), 2), np.nan)
     for i, (cell, text) in enumerate(zip(cells, texts, strict=True)):
         value: Any = None
+        if zeros and ("" if cell is None else text or fold(cell)) in zeros:
+            ends[i] = 0
+            continue
         if cell is None or (text or fold(cell)) in absent:
             continue
         if text is None:
@@ -82,10 +111,20 @@ def read_numbers(
         else:
             value = _read(text, decimal)
         if value is None or not math.isfinite(np.max(value) if type(value) is tuple else value):
-            raise sheet.error(
-                lines[i],
-                f'"{str(cell)[:40]}" in column "{column.name}" is not a number. If it marks a '
-                "missing value, list it under missing; or set decimal.",
-            )
+            if needed is None or needed[codes == i].any():
+                line = lines[i] if needed is None else column.index[needed & (codes == i)][0]
+                raise _no_number(sheet, line, str(cell), column.name)
+            continue
         ends[i] = value
     return ends[codes, 0], ends[codes, 1]
+
+
+def _no_number(sheet: Sheet, line: int, text: str, column: object) -> TableError:
+    if text.endswith(UNSAVED):
+        return sheet.error(line, f"{text}. Open the file in a spreadsheet program, and save it.")
+    return sheet.error(
+        line,
+        f'"{text[:40]}" in column "{column}" is not a number. If it marks a missing value, list it '
+        "under missing, or if it means 0, under zero; or set decimal.",
+        *[{"missing": [text.strip()]}] * (len(text) < 25),
+    )

@@ -6,11 +6,13 @@ from typing import Any
 
 from ..core.errors import DiffmixError, finite, listing, one_of, suggestion, text, whole
 from .calendar import DAYS, MONTHS, as_moment
+from .spellings import month_of
 
-ROLES: tuple[str, ...] = (
+ROLES = (
     "time",
     "end",
     "year",
+    "quarter",
     "week",
     "month",
     "day",
@@ -18,12 +20,21 @@ ROLES: tuple[str, ...] = (
     "value",
     "partner",
     "respondents",
+    "se",
+    "lower",
+    "upper",
 )
-ROLES += ("se", "lower", "upper")
 
 
 def as_list(value: Any) -> list[Any]:
     return list(value) if isinstance(value, list | tuple) else [value]
+
+
+def _month(given: Any) -> int:
+    number = month_of(given.casefold()) if isinstance(given, str) else None
+    if isinstance(given, str) and number is None:
+        raise DiffmixError(f'year_starts is "{given}"; give a month, by name or from 1 to 12.')
+    return number or whole("year_starts", given, 1, 12)
 
 
 @dataclass
@@ -31,7 +42,7 @@ class Options:
     sheet: str | None = None
     encoding: str | None = None
     delimiter: str | None = None
-    header_line: int | None = None
+    header_line: Any = None
     decimal: str | None = None
     missing: Any = ()
     columns: Mapping[str, Any] = field(default_factory=dict)
@@ -50,6 +61,14 @@ class Options:
     first_time: Any = None
     since: Any = None
     before: Any = None
+    zero: Any = ()
+    duplicates: str = "error"
+    time_is: str | None = None
+    corrections: str | None = None
+    year_starts: Any = None
+    first_year: int | None = None
+    line_list: bool = False
+    bands: Any = None
 
     @staticmethod
     def names() -> list[str]:
@@ -72,7 +91,9 @@ class Options:
         return options
 
     def __post_init__(self) -> None:
-        for name in ("missing", "drop", "totals", "sum_over"):
+        self.trusts_labels = self.totals is False  # No label is a total by its sums alone.
+        self.totals = () if self.trusts_labels else self.totals
+        for name in ("missing", "zero", "drop", "totals", "sum_over"):
             setattr(self, name, as_list(getattr(self, name)))
         for name in ("columns", "filter", "rename"):
             if not isinstance(getattr(self, name), Mapping):
@@ -83,7 +104,7 @@ class Options:
                 raise DiffmixError(f"columns.{role} names one column.")
         if self.columns.get("value") in ([], ()):
             raise DiffmixError("columns.value needs at least one column.")
-        for name in ("day_first", "inclusive_end", "cumulative"):
+        for name in ("day_first", "inclusive_end", "cumulative", "line_list"):
             if not isinstance(getattr(self, name), bool | None):
                 raise DiffmixError(f"{name} is {getattr(self, name)!r}; it must be true or false.")
         one_of("absent", self.absent, ["missing", "zero"])
@@ -96,8 +117,23 @@ class Options:
             text("encoding", self.encoding)
         if self.delimiter is not None:
             one_of("delimiter", self.delimiter, ",;\t|")
-        if self.header_line is not None:
-            whole("header_line", self.header_line)
+        for line in [] if self.header_line is None else as_list(self.header_line):
+            whole("header_line", line)
+        if self.header_line is not None and len(as_list(self.header_line)) not in (1, 2):
+            raise DiffmixError("header_line is one line, or a list of two.")
+        one_of("duplicates", self.duplicates, ["error", "drop"])
+        if self.time_is is not None:
+            one_of("time_is", self.time_is, ["start", "end"])
+        if self.corrections is not None:
+            one_of("corrections", self.corrections, ["backward", "missing"])
+        if self.first_year is not None:
+            whole("first_year", self.first_year, 1000, 2999)
+        self.first_month = None if self.year_starts is None else _month(self.year_starts)
+        if self.bands is not None and not self.line_list:
+            raise DiffmixError("bands sort the ages of a line_list. For counts, use rename.")
+        for name in ("cumulative", "time_is", "first_time") if self.line_list else ():
+            if getattr(self, name):
+                raise DiffmixError(f"{name} cannot go with line_list.")
         if isinstance(self.period, str):
             one_of("period", self.period, [*DAYS, *MONTHS])
         elif self.period is not None:

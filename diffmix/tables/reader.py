@@ -1,5 +1,6 @@
 """The one reader of users' tables, for the API, model files and the command."""
 
+import dataclasses
 import re
 from collections.abc import Mapping
 from typing import Any
@@ -7,15 +8,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..core.errors import DiffmixError, listing, one_of, suggestion
+from ..core.errors import DiffmixError, counted, listing, one_of, suggestion
 from ..core.labels import fold
-from . import groups, intervals
-from .calendar import as_dates, day_number
-from .layout import Layout, known_names, lay_out
+from . import groups, intervals, line_lists, running
+from .calendar import as_dates
+from .headers import under_header
+from .layout import lay_out
 from .numbers import MISSING, distinct, looks_numeric, read_numbers
 from .options import Options, as_list
-from .sheet import Sheet, from_pandas, key, read_rows, under_header
+from .roles import Layout, known_names
+from .sheet import Sheet, from_pandas, key, read_rows
 from .times import Times, read_times
+from .totals import is_total
 
 # The columns that each kind of table has beside time, group and value.
 EXTRAS = {
@@ -32,7 +36,7 @@ _NUMBERS = ("respondents", *_OPTIONAL)
 
 
 def read_table(source: Any, kind: str = "incidence", **settings: Any) -> pd.DataFrame:
-    """Read a CSV, TSV or xlsx file, or a pandas table, into the columns group, start, end, value.
+    """Read a text file, a workbook, Parquet or a pandas table, into the columns group, start, end, value.
 
     Kinds other than "incidence" have `time` for start and end, and surveys have `partner` and
     `respondents`. A suppressed count has no value, but `at_least` and `at_most`. The group "*"
@@ -47,35 +51,56 @@ def read_rows_of(
 ) -> pd.DataFrame:
     """`read_table`, where the caller knows whether each row covers an interval."""
     options, extras = Options.of(settings), EXTRAS[one_of("kind", kind, EXTRAS)]
-    if options.cumulative and kind != "incidence":
-        raise DiffmixError(f"cumulative applies to incidence, not to {kind}.")
+    for name in ("cumulative", "line_list", "corrections"):
+        if getattr(options, name) and kind != "incidence":
+            raise DiffmixError(f"{name} applies to incidence, not to {kind}.")
     notes: list[str] = []
     sheet = open_sheet(source, options, known_names(options), notes)
     layout = lay_out(sheet, options, extras, notes)
     for role in set(extras) - set(layout.extras) - set(_OPTIONAL):
         raise DiffmixError(f"{sheet.name} has no column for {role}. Set columns.{role}.")
     rows, times = _parsed(sheet, layout, options, notes)
-    _check_values(sheet, rows, kind)
     if kind in ("share", "estimate"):
         over_intervals |= "end" in rows or options.period is not None
+    if kind != "incidence":
         options.cumulative = False
+    if kind == "estimate":
+        rows = _without_ranges(rows, notes)
+    if options.line_list:
+        rows, options.period = line_lists.counts_of(sheet, rows, times, options, notes)
+        options.cumulative, options.time_is = False, "start"
     rows = groups.name_groups(sheet, rows, [f"by {c}" for c in layout.groups], options, notes)
     if rows.empty:
         raise DiffmixError(f"{sheet.name} has no rows left. Check filter and drop.")
-    groups.refuse_repeats(sheet, rows, layout.others)
+    if "needed" in rows:
+        rows = rows[rows["needed"] | ~rows.duplicated(groups.keys_of(rows), keep="last")]
+    groups.refuse_repeats(sheet, rows, layout.others, bool(layout.groups))
     if kind != "estimate":
         rows = groups.add_up(rows, options, notes)
     elif (again := rows.duplicated(["group", "start"])).any():
         raise sheet.error(rows["line"][again].iloc[0], "estimates cannot be added up. Use filter.")
     if over_intervals:
         rows = _with_intervals(sheet, rows, layout, times, options, notes)
-    rows = _within_dates(sheet, rows.sort_values("start", kind="stable"), times.dated, options)
+    rows = rows.sort_values("start", kind="stable").reset_index(drop=True)
+    since, before = intervals.limits(times.dated, options)
+    wanted = (rows["start"] >= since) & (rows["start"] < before)
+    if not wanted.any():
+        raise DiffmixError(f"{sheet.name} has no rows left. Check since and before.")
+    if kind == "incidence":
+        rows = running.corrected(sheet, rows, wanted, options, notes)
+    elif kind != "estimate" and (negative := (rows["low"] < 0) & wanted).any():
+        row = rows[negative].iloc[0]
+        raise sheet.error(
+            row["line"], f"{row['low']:g} is negative. Correct it, or empty the cell."
+        )
+    else:
+        rows = rows[wanted]
     if missing := int(rows["low"].isna().sum()):
-        notes.append(f"{missing} value(s) are missing, and are not taken as zero.")
+        notes.append(f"Missing, and not taken as zero: {counted(missing, 'value')}.")
     table = _tidy(rows, times.dated, notes)
     unit = "line" if sheet.delimiter else "row"
     table.attrs = {"notes": notes, "source": f"{sheet.name}, {unit}"}
-    if not layout.groups:
+    if not layout.groups and layout.names_a_group:
         table.attrs["column"] = str(layout.value.name)
     return table
 
@@ -102,7 +127,23 @@ def _filtered(sheet: Sheet, options: Options, notes: list[str]) -> Sheet:
         raise DiffmixError(f"{sheet.name}: the filter keeps no rows.")
     if options.filter:
         notes.append(f"The filter kept {len(cells)} of {len(sheet.cells)} rows.")
-    return Sheet(sheet.name, cells, sheet.delimiter)
+    if options.duplicates == "drop":
+        again = cells.set_axis(range(cells.shape[1]), axis=1).duplicated()
+        notes.append(f"Dropped {counted(int(again.sum()), 'row')} that stood twice.")
+        cells = cells[~again]
+    return dataclasses.replace(sheet, cells=cells)
+
+
+def _needed(times: Times, options: Options) -> np.ndarray:
+    """The rows that `since` and `before` may keep, whichever end of its interval a time marks."""
+    since, before = intervals.limits(times.dated, options)
+    later = times.values[times.values >= before]
+    if later.size and (options.time_is == "end" or options.cumulative):
+        before = np.nextafter(later.min(), np.inf)
+    earlier = times.values[times.values < since]
+    if earlier.size and options.cumulative:  # A difference needs the total before it.
+        since = earlier.max()
+    return (times.values >= since) & (times.values < before)
 
 
 def _parsed(
@@ -112,9 +153,17 @@ def _parsed(
     times = read_times(sheet, layout.time, options, notes)
     keep = ~np.isnan(times.values)
     _account_for_untimed(sheet, layout, keep, options, notes)
-    low, high = read_numbers(sheet, layout.value[keep], options.decimal, options.missing)
+    _settle_what_the_headers_say(sheet, layout, times, options)
+    needed = _needed(times, options)[keep]
+
+    def numbers(cells: pd.Series, zero: Any = ()) -> tuple[np.ndarray, np.ndarray]:
+        return read_numbers(sheet, cells[keep], options.decimal, options.missing, zero, needed)
+
+    low, high = numbers(layout.value, options.zero)
     lines = layout.value.index[keep].to_numpy()
     columns = {"start": times.values[keep], "low": low, "high": high, "line": lines}
+    if not needed.all():
+        columns["needed"] = needed
     summed = {name: layout.others[sheet.column(name)] for name in options.sum_over}
     for name, column in (layout.groups | summed).items():
         columns[f"by {name}"] = groups.read_labels(sheet, column[keep])
@@ -128,21 +177,35 @@ def _parsed(
         partners = groups.read_labels(sheet, layout.extras["partner"][keep])
         columns["partner"] = np.array([rename.get(fold(x), x) for x in partners], object)
     for role in set(_NUMBERS) & set(layout.extras):
-        cells = layout.extras[role][keep]
-        columns[role] = read_numbers(sheet, cells, options.decimal, options.missing)[0]
+        low, high = numbers(layout.extras[role])
+        columns[role] = low if role == "respondents" else np.where(low == high, low, np.nan)
     return pd.DataFrame(columns, index=np.flatnonzero(keep)), times
 
 
-def _check_values(sheet: Sheet, rows: pd.DataFrame, kind: str) -> None:
-    if kind == "estimate":
-        if (ranged := rows["high"] > rows["low"]).any():
-            message = "an estimate cannot be a range. List its text under missing."
-            raise sheet.error(rows["line"][ranged].iloc[0], message)
-    elif (negative := rows["low"] < 0).any():
-        row = rows[negative].iloc[0]
-        raise sheet.error(
-            row["line"], f"{row['low']:g} is negative. Correct it, or empty the cell."
+def _settle_what_the_headers_say(
+    sheet: Sheet, layout: Layout, times: Times, options: Options
+) -> None:
+    """Fill in `cumulative` and `time_is`, where they are not set."""
+    if options.cumulative is None and "cumul" in key(layout.value.name) and not options.line_list:
+        options.cumulative = True
+    header = key(layout.time.name)
+    if times.period or "end" in layout.extras:  # A week or a month is its own interval.
+        options.time_is = "start"
+    elif options.time_is is None and times.dated and not options.line_list:
+        starts = (
+            re.search(r"\b(start|starting|beginning|commencing)\b", header) or options.first_time
         )
+        ends = re.search(r"\bend(ing)?\b", header) or (options.cumulative and not starts)
+        options.time_is = sheet.time_is or ("end" if ends else "start")
+
+
+def _without_ranges(rows: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
+    ranged = rows["high"] > rows["low"]
+    if ranged.any():
+        notes.append(
+            f"Only bounded, as by <500, and so missing: {counted(int(ranged.sum()), 'value')}."
+        )
+    return rows.assign(low=rows["low"].mask(ranged), high=rows["high"].mask(ranged))
 
 
 def _account_for_untimed(
@@ -154,7 +217,9 @@ def _account_for_untimed(
         time, line = groups.as_label(layout.time.iloc[i]), layout.time.index[i]
         labels = [time, *(column.iloc[i] for column in layout.groups.values())]
         blank = fold(time) in MISSING
-        if any(groups.is_total(label, options) for label in labels[: None if blank else 1]):
+        if options.line_list and (blank or options.undated == "drop" or not re.search(r"\d", time)):
+            why = "having no date"
+        elif any(is_total(label, options) for label in labels[: None if blank else 1]):
             why = "totals"
         elif not looks_numeric(layout.value.iloc[i]) and not time[:1].isdigit():
             why = "notes, or with no time and no value"
@@ -162,10 +227,14 @@ def _account_for_untimed(
             why = "undated"
         else:
             problem = "there is no time" if blank else f'"{time[:40]}" is not a time'
-            raise sheet.error(line, f'{problem}. Correct it, or set undated = "drop".')
+            raise sheet.error(
+                line, f'{problem}. Correct it, or set undated = "drop".', {"undated": "drop"}
+            )
         skipped.setdefault(why, set()).add(line)
     for why, lines in skipped.items():
-        notes.append(f"Left out {len(lines)} row(s) as {why}: line {listing(sorted(lines), 5)}.")
+        notes.append(
+            f"Left out {counted(len(lines), 'row')} as {why}: line {listing(sorted(lines), 5)}."
+        )
     if not timed.any():
         raise DiffmixError(f'{sheet.name}: column "{layout.time.name}" holds no times.')
 
@@ -178,37 +247,34 @@ def _with_intervals(
     options: Options,
     notes: list[str],
 ) -> pd.DataFrame:
-    cumulative = options.cumulative
-    cumulative = "cumul" in key(layout.value.name) if cumulative is None else cumulative
-    if options.absent == "zero" and (cumulative or "end" in rows):
+    if options.absent == "zero" and (options.cumulative or "end" in rows):
         raise DiffmixError('absent = "zero" cannot go with cumulative counts or an end column.')
+    period = None
     if "end" in rows:
         rows = intervals.check_ends(sheet, rows, times.dated, options)
         notes.append("Each count covers the interval up to its end column.")
     else:
-        period = intervals.find_period(sheet, rows, times, options, notes)
+        marks_ends = options.time_is == "end"
+        period, note = intervals.find_period(sheet, rows, times, options, marks_ends)
+        if marks_ends and options.cumulative and times.dated:
+            note = "Each total counts up to and including its date (see time_is)."
+        notes.append(note)
+        if marks_ends:  # A date is a whole day, unless it has a time of day.
+            whole_days = times.dated and bool(np.all(rows["start"] % 1 == 0))
+            ends = rows["start"].to_numpy() + whole_days
+            rows = rows.assign(start=intervals.later(ends, period, -1))
         if options.absent == "zero":
             rows = intervals.fill_zeros(sheet, rows, period, notes)
-        if times.dated and not times.period and re.search(r"\bend(ing)?\b", key(layout.time.name)):
-            notes[-1] += f' Column "{layout.time.name}" gives the last day of each.'
-            rows = rows.assign(start=intervals.later(rows["start"].to_numpy() + 1, period, -1))
-        rows = rows.assign(end=intervals.later(rows["start"].to_numpy(), period))
+        if not marks_ends or options.absent == "zero":
+            ends = intervals.later(rows["start"].to_numpy(), period)
+        rows = rows.assign(end=ends)
     rows = rows.sort_values("start", kind="stable")
-    intervals.refuse_overlaps(sheet, rows)
-    return intervals.differences(sheet, rows, notes) if cumulative else rows
-
-
-def _within_dates(sheet: Sheet, rows: pd.DataFrame, dated: bool, options: Options) -> pd.DataFrame:
-    for name, limit in (("since", options.since), ("before", options.before)):
-        if limit is not None:
-            if dated == isinstance(limit, float):
-                raise DiffmixError(
-                    f"{name} must be a {'date' if dated else 'number'}, as the times are."
-                )
-            after = rows["start"] >= (day_number(limit) if dated else limit)
-            rows = rows[after == (name == "since")]
-    if rows.empty:
-        raise DiffmixError(f"{sheet.name} has no rows left. Check since and before.")
+    if options.cumulative:
+        return running.differences(sheet, rows, options, notes)
+    since, before = intervals.limits(times.dated, options)
+    intervals.refuse_overlaps(sheet, rows[(rows["start"] >= since) & (rows["start"] < before)])
+    if options.cumulative is None and period != "year":
+        running.warn_if_running(sheet, rows, notes)
     return rows
 
 

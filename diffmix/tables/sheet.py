@@ -5,10 +5,8 @@ import csv
 import io
 import os
 import re
-import warnings
-import zipfile
 from collections import Counter
-from collections.abc import Collection, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -16,12 +14,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..core.errors import DiffmixError, listing, suggestion
+from ..core.errors import DiffmixError, suggestion
 from ..core.labels import fold
+from .errors import MAX_BYTES, MAX_CELLS, MAX_ROWS, Settings, TableError, within
+from .workbooks import is_workbook, read_workbook
 
-MAX_BYTES = 500_000_000
-MAX_ROWS = 5_000_000
-MAX_CELLS = 50_000_000
+_PANDAS_PERIODS = {"D": "day", "W": "week", "M": "month", "Q": "quarter", "Y": "year"}
+_PANDAS_PERIODS |= {f"{letter}E": _PANDAS_PERIODS[letter] for letter in "MQY"}
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -47,10 +46,12 @@ class Sheet:
     name: str
     cells: pd.DataFrame
     delimiter: str | None = None  # None where cells came with types
+    period: str | None = None  # where pandas knows it,
+    time_is: str | None = None  # and which end of it the times mark
 
-    def error(self, line: Any, message: str) -> DiffmixError:
+    def error(self, line: Any, message: str, *remedies: Settings) -> TableError:
         unit = "line" if self.delimiter else "row"
-        return DiffmixError(f"{self.name}, {unit} {line}: {message}")
+        return TableError(f"{self.name}, {unit} {line}: {message}", *remedies)
 
     def column(self, name: object) -> str:
         found = [column for column in self.cells.columns if key(column) == key(name)]
@@ -80,19 +81,20 @@ def read_rows(
     try:
         if not path.is_file():
             raise DiffmixError(f"{path}: no such file.")
-        _within(path, path.stat().st_size, MAX_BYTES, "bytes")
+        within(path, path.stat().st_size, MAX_BYTES, "bytes")
         content = path.read_bytes()
     except OSError as error:
         raise DiffmixError(f"cannot read {path}: {error.strerror}.") from None
-    if content.startswith(b"\xd0\xcf\x11\xe0"):
-        raise DiffmixError(f"{path} is an old or encrypted Excel file. Save it as .xlsx or CSV.")
-    if content.startswith(b"PK\x03\x04"):
-        numbered, delimiter = _workbook(path, content, sheet), None
+    numbered: Iterable[tuple[int, Any]]
+    if is_workbook(content):
+        numbered, delimiter = enumerate(read_workbook(path, content, sheet), 1), None
+    elif content.startswith(b"PAR1") and content.endswith(b"PAR1"):
+        numbered, delimiter = _parquet(path, content), None
     else:
         text = decode(str(path), content, notes, encoding)
-        _within(path, max(text.count("\n"), text.count("\r")), MAX_ROWS, "rows")
+        within(path, max(text.count("\n"), text.count("\r")), MAX_ROWS, "rows")
         delimiter = delimiter or _delimiter(text)
-        _within(path, text.count(delimiter), MAX_CELLS, "cells")
+        within(path, text.count(delimiter), MAX_CELLS, "cells")
         numbered = _delimited(path, text, delimiter)
     found = Rows(str(path), [], [], delimiter)
     for line, row in numbered:
@@ -102,11 +104,6 @@ def read_rows(
     if not found.rows:
         raise DiffmixError(f"{path} is empty.")
     return found
-
-
-def _within(path: object, count: int, limit: int, what: str) -> None:
-    if count > limit:
-        raise DiffmixError(f"{path} has over {limit:,} {what}, which is the limit. Split it.")
 
 
 def decode(name: str, content: bytes, notes: list[str], encoding: str | None = None) -> str:
@@ -156,41 +153,43 @@ def _delimited(path: Path, text: str, delimiter: str) -> Iterable[tuple[int, Any
         raise DiffmixError(f"{path}, line {line}: {error}.") from None
 
 
-def _workbook(path: Path, content: bytes, sheet: Any) -> Iterable[tuple[int, Any]]:
-    import openpyxl
-
+def _parquet(path: Path, content: bytes) -> Iterable[tuple[int, Any]]:
+    """The header is row 0, so that the rows count from 1."""
     try:
-        unpacked = sum(item.file_size for item in zipfile.ZipFile(io.BytesIO(content)).infolist())
-        _within(path, unpacked, MAX_BYTES, "bytes once unpacked")
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
-        pages = {page.title: page for page in book.worksheets}
-        for page in pages.values():
-            page.reset_dimensions()
-        if sheet is None:
-            chosen = [t for t, p in pages.items() if any(map(any, p.values))] or list(pages)[:1]
-        else:
-            chosen = [title for title in pages if fold(title) == fold(sheet)]
-        if len(chosen) != 1:
-            raise DiffmixError(f"{path}: set sheet to one of: {listing(pages)}.")
-        cells = 0
-        for line, row in enumerate(pages[chosen[0]].values, 1):
-            _within(path, cells := cells + len(row), MAX_CELLS, "cells")
-            yield line, row
-    except DiffmixError:
-        raise
-    except Exception as error:  # openpyxl raises many kinds for a damaged file.
-        raise DiffmixError(f"{path} cannot be read as a workbook: {error}") from None
+        table = pd.read_parquet(io.BytesIO(content))
+    except ImportError:
+        raise DiffmixError(
+            f"{path} is Parquet. To read it: pip install 'diffmix[parquet]'"
+        ) from None
+    except Exception as error:  # Arrow raises many kinds for a damaged file.
+        raise DiffmixError(f"{path} cannot be read as Parquet: {error}") from None
+    within(path, table.size, MAX_CELLS, "cells")
+    cells = from_pandas(table).cells
+    return enumerate([list(cells.columns), *cells.to_numpy().tolist()])
+
+
+def _pandas_period(frequency: Any) -> str | None:
+    return _PANDAS_PERIODS.get(frequency.rule_code.partition("-")[0]) if frequency.n == 1 else None
 
 
 def from_pandas(table: pd.DataFrame | pd.Series) -> Sheet:
     table = table.to_frame("value") if isinstance(table, pd.Series) else table
-    _within("the table", len(table), MAX_ROWS, "rows")
+    within("the table", len(table), MAX_ROWS, "rows")
+    levels = getattr(table.index, "levels", [table.index])
+    # Pandas names a resampled week, month, quarter or year by its last day.
+    stamped = [x for x in levels if isinstance(x, pd.DatetimeIndex)]
+    steps = [x.freq for x in stamped if re.match(r"W|[MQY]E", getattr(x.freq, "rule_code", ""))]
+    period, time_is = (_pandas_period(steps[0]), "end") if steps else (None, None)
+    if isinstance(table.columns, pd.MultiIndex):
+        table = table.set_axis([":".join(filter(None, map(str, x))) for x in table.columns], axis=1)
     if any(name is not None and name not in table.columns for name in table.index.names):
         table = table.reset_index()
     elif isinstance(table.index, pd.DatetimeIndex | pd.PeriodIndex):
         table = table.reset_index(names="date")
+    for name in [name for name, kind in table.dtypes.items() if isinstance(kind, pd.PeriodDtype)]:
+        period, time_is = _pandas_period(table[name].dt.freq), "start"
+        table = table.copy()
+        table[name] = table[name].dt.start_time
     cells = table.astype(object).where(table.notna(), None)
     if {"at_least", "at_most", "value"} <= set(table.columns):  # A table that diffmix has read.
         hidden = table["at_most"].notna().to_numpy()
@@ -198,49 +197,4 @@ def from_pandas(table: pd.DataFrame | pd.Series) -> Sheet:
         cells.loc[hidden, "value"] = [f"{low:.0f}..{high:.0f}" for low, high in ends]
         cells = cells.drop(columns=["at_least", "at_most"])
     cells.columns = [str(column) for column in cells.columns]
-    return Sheet("the table", cells.set_axis(np.arange(len(cells)) + 1))
-
-
-def under_header(found: Rows, known: Collection[str], line: int | None, notes: list[str]) -> Sheet:
-    """Find the header: the first wide row with the most `known` names."""
-    rows, head = found.rows, range(min(len(found.rows), 200))
-    filled = [sum(not is_blank(cell) for cell in rows[i]) for i in head]
-    usual = max(Counter(filled).items(), key=lambda pair: (pair[1] * (pair[0] > 1), pair[0]))[0]
-    if line is not None and line not in found.lines[:1000]:
-        raise DiffmixError(f"{found.name}: header_line is {line}, but that line is empty.")
-
-    def likeness(i: int) -> tuple[int, bool, int]:
-        hits = len({key(cell) for cell in rows[i]} & set(known)) * (filled[i] >= min(2, usual))
-        wide = filled[i] >= usual - is_blank(rows[i][0])
-        return hits * (filled[i] >= usual - 1), wide, -i
-
-    top = max(head[:50], key=likeness) if line is None else found.lines.index(line)
-    header = ["" if is_blank(cell) else " ".join(str(cell).split()) for cell in rows[top]]
-    while not header[-1]:
-        header.pop()
-    sheet = Sheet(found.name, pd.DataFrame(), found.delimiter)
-    if top:
-        notes.append(f"Skipped {top} line(s) above the header.")
-    body, lines, width = [], [], len(header)
-    for row, number in zip(rows[top + 1 :], found.lines[top + 1 :], strict=True):
-        if row == rows[top] or (isinstance(row[0], str) and row[0].startswith("# ")):
-            notes.append(f"Skipped line {number}: a comment, or the header again.")
-            continue
-        if len(row) > width and not all(map(is_blank, row[width:])) and not _is_prose(row):
-            raise sheet.error(
-                number,
-                f"there are more cells than the header's {width}. Put a number such as 1,234 in "
-                "quotes, or set delimiter or header_line.",
-            )
-        body.append(row if len(row) == width else (*row, *[None] * width)[:width])
-        lines.append(number)
-    if not body:
-        raise DiffmixError(f"{found.name} has a header but no rows.")
-    sheet.cells = pd.DataFrame(body, index=np.array(lines), columns=header, dtype=object)
-    return sheet
-
-
-def _is_prose(row: Any) -> bool:
-    """A footnote whose commas were taken for dividers."""
-    first = str(row[0]).strip()
-    return " " in first and not first[0].isdigit() and not str(row[1]).strip().isdigit()
+    return Sheet("the table", cells.set_axis(np.arange(len(cells)) + 1), None, period, time_is)

@@ -58,6 +58,40 @@ def beside_the_hand_written() -> None:
     )
 
 
+def long_series() -> None:
+    """Fifteen ages, five compartments, seasons, an endemic start and 290 weeks."""
+    ages, index = [f"{age}-{age + 4}" for age in range(0, 75, 5)], np.arange(15)
+    population = dm.Population(
+        strata={"age": ages},
+        size=4e6,
+        recruitment=[4e6 / 260] + [0] * 14,
+        moves={"aging": dm.Aging("age", 1 / 260)},
+    )
+    flows = [dm.Infection("S", "E"), dm.Flow("E", "I", 1.05, name="cases"), dm.Flow("E", "A", 0.7)]
+    flows += [dm.Flow("I", "R", 1.0), dm.Flow("A", "R", 1.0), dm.Flow("R", "S", "waning")]
+    model = dm.Model(
+        population,
+        dm.Disease(list("SEIAR"), flows, {"I": 1, "A": 0.5}, 0.03, waning=1 / 40),
+        dm.ContactMatrixMixing(2 + 18 * np.exp(-abs(index[:, None] - index))),
+        "endemic",
+        {"season": dm.Season("disease.transmission", 0.15, 52.18, 2)},
+    )
+    priors = {
+        "disease.transmission": "LogNormal(-3.5, 0.1)",
+        "disease.waning": "LogNormal(-3.7, 0.2)",
+        "changes.season.amplitude": "Beta(3, 17)",
+        "changes.season.peak": "Normal(2, 2)",
+        "data.incidence.reporting": "Beta(2, 200)",
+        "data.incidence.dispersion": "LogNormal(3.4, 0.5)",
+    }
+    design = dm.Incidence(flow="cases", reporting=0.01, dispersion=30)
+    density, points = fitted_density(model, priors, dm.synthesize(model, design, until=290), None)
+    taken = gradient_times(on_host(density), points)
+    print(
+        f"A gradient over 290 weeks: median {np.median(taken):.1f} ms, worst {taken.max():.1f} ms."
+    )
+
+
 def nation(regions: int, rule: str) -> dm.Model:
     """Two sexes, five ages and five classes, in so many regions that nobody moves between."""
     levels = {
@@ -119,7 +153,7 @@ def growing() -> None:
                         lambda m=model, f=both: jax.block_until_ready(f(m.mixing.contacts, m))
                     )
                 )
-            cells = " | ".join(f"{x:.2g}" for x in taken)
+            cells = " | ".join(f"{x:.3g}" for x in taken)
             print(
                 f"| {rule}, {name} | {cells} | {max(np.divide(taken[1:], taken[:-1])):.1f} |",
                 flush=True,
@@ -127,7 +161,7 @@ def growing() -> None:
 
 
 if __name__ == "__main__":
-    parts = {"gradient": beside_the_hand_written, "growing": growing}
+    parts = {"gradient": beside_the_hand_written, "long": long_series, "growing": growing}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts), help=", ".join(parts))
     for part in parser.parse_args().parts:

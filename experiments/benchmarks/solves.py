@@ -113,9 +113,9 @@ def summer2(case: Case, times: np.ndarray, rtol: float) -> Pair:
     runner = model.get_runner(
         given | {"matrix": rates}, solver="odeint", solver_args={"rtol": rtol, "atol": rtol * 1e-2}
     )
-    n = len(size)
+    n, compiled = len(size), runner._run_func  # noqa: SLF001  Its public run cannot be traced.
     return by_jax(
-        lambda b: runner._run_func(given | {"matrix": b * rates})["outputs"][:, n : 2 * n],
+        lambda b: compiled(given | {"matrix": b * rates})["outputs"][:, n : 2 * n],
         case["beta"],
     )
 

@@ -1,7 +1,6 @@
 """Can Montreal's case counts tell behavior change from the depletion of the most active?"""
 
 import dataclasses
-from pathlib import Path
 
 import jax
 import numpy as np
@@ -9,7 +8,7 @@ import pandas as pd
 
 import diffmix as dm
 
-from ..results import arguments, fit
+from ..results import arguments, fit, load
 
 options = arguments("mpox", needs_data=True)
 folder = options.data / "mpox_canada_2022"
@@ -19,18 +18,12 @@ classes = (
     .groupby("sa_cats")[["prop", "partners"]]
     .sum()
 )
-counts = folder / "city_daily_cases_vaccines.csv"
-doses = dm.read_table(counts, filter={"prov": "QC"}, columns={"value": "first_doses"})["value"]
-steps = np.flatnonzero(doses.diff().abs() > 0)
-
-study = dm.load_study(
-    Path(__file__).with_name("model.toml"),
+study = load(
+    "mpox",
+    options,
     {
         "population.size": 54_000 * classes["prop"].to_numpy(),
         "mixing.rules.partners.contacts": (classes["partners"] / classes["prop"]).to_numpy(),
-        "changes.campaign.times": steps + 14,  # A dose protects after two weeks.
-        "changes.campaign.values": doses.iloc[steps].to_numpy(),
-        "data.cases.file": str(counts),
     },
 )
 constant = {path: prior for path, prior in study.priors.items() if "response" not in path}

@@ -24,6 +24,7 @@ def test_labelled_and_bare_files_read_the_same(tmp_path):
         assert_allclose(dm.read_contacts(source, tmp_path / "people.csv"), MATRIX)
 
 
+@pytest.mark.filterwarnings("ignore:.*balancing")
 def test_a_transposed_matrix_is_noticed():
     with pytest.warns(dm.DiffmixWarning, match="looks transposed"):
         dm.read_contacts(MATRIX.T, PEOPLE)

@@ -63,7 +63,11 @@ def test_sciensano_by_age(name, settings):
         rename={"" if settings else "NA": "unknown"},
         **settings,
     )
-    raw = pd.read_excel(path, "CASES_AGESEX") if settings else pd.read_csv(path, encoding="cp1252")
+    raw = (
+        pd.read_excel(path, "CASES_AGESEX", engine="openpyxl")
+        if settings
+        else pd.read_csv(path, encoding="cp1252")
+    )
     assert table["value"].sum() == raw.dropna(subset="DATE")["CASES"].sum()
 
 
@@ -83,3 +87,59 @@ def test_the_final_size_is_that_of_the_r_package_finalsize():
     disease = dm.SIR(1.5, 1, susceptibility=[1, 0.5, 0.5])
     model = dm.Model(dm.Population(people.index, people), disease, dm.ContactMatrixMixing(matrix))
     assert_allclose(dm.final_size(model), [0.328499, 0.105324, 0.069952], atol=1e-6)
+
+
+def test_johns_hopkins_running_totals_across_the_columns():
+    path = PUBLISHED / "jhu_confirmed.csv"
+    table = dm.read_table(
+        path,
+        columns={"group": "Country/Region"},
+        sum_over="Province/State",
+        cumulative=True,
+        corrections="backward",
+    )
+    totals = pd.read_csv(path).groupby("Country/Region").sum().iloc[:, 3:]
+    last = totals.where(totals >= 0).ffill(axis=1).iloc[:, -1]  # One ends in -1.
+    assert table.groupby("group")["value"].sum().to_dict() == last.to_dict()
+
+
+def test_unaids_estimates_with_their_bounds():
+    table = dm.read_table(PUBLISHED / "unaids_new_infections.csv", "estimate")
+    first = table.query("group == 'Zambia'").iloc[0]
+    assert list(first[["value", "lower", "upper"]]) == [98_000, 89_000, 110_000]
+
+
+def test_ecdc_rows_that_stand_twice():
+    table = dm.read_table(
+        PUBLISHED / "ecdc_atlas.csv",
+        "estimate",
+        filter={"Indicator": "Vaccination coverage first dose"},
+        columns={"group": "RegionName", "value": "NumValue"},
+        duplicates="drop",
+    )
+    assert len(table) == 620 and table.query("group == 'Austria'")["value"].iloc[0] == 65
+
+
+def test_hubverse_parquet():
+    path, wanted = (
+        PUBLISHED / "hubverse_rsv.parquet",
+        {"target": "wk inc rsv hosp", "location": "US"},
+    )
+    raw = pd.read_parquet(path).query("target == 'wk inc rsv hosp' and location == 'US'")
+    raw = raw[raw["as_of"] == raw["as_of"].max()].sort_values("target_end_date")
+    table = dm.read_table(path, filter=wanted | {"as_of": str(raw["as_of"].max())})
+    assert_allclose(table["value"], raw["observation"])
+    assert (table["end"].iloc[0].date() - raw["target_end_date"].iloc[0]).days == 1
+
+
+def test_ukhsa_strict_workbook_and_open_document():
+    table = dm.read_table(
+        PUBLISHED / "ukhsa_influenza.xlsx",
+        sheet="Figure_10__Datamart_-_Flu",
+        columns={"value": "Influenza A(H3N2) (n)"},
+        first_year=2022,
+        weeks="iso",
+    )
+    assert list(table.iloc[1][["start", "value"]]) == [pd.Timestamp("2022-07-11"), 13]
+    with pytest.raises(dm.DiffmixError, match="Title, National, MainGP_LAs"):
+        dm.read_table(PUBLISHED / "ukhsa_vaccination.ods")

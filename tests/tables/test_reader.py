@@ -68,7 +68,9 @@ def test_every_encoding_reads_the_same(read, encoding):
         "group,2024-01-22,2024-01-29\nLiège,1234,0\ncore,5,7\n",
         CLEAN.replace("cases", "cumulative cases")
         .replace(",0\n", ",1234\n")
-        .replace(",7\n", ",12\n"),
+        .replace(",7\n", ",12\n")
+        .replace("01-29", "02-04")
+        .replace("01-22", "01-28"),
     ],
 )
 def test_an_ordinary_file_reads_like_a_clean_one(read, content):

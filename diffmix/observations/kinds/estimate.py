@@ -76,14 +76,16 @@ class Estimate(OutputObservation):
         given = table.reindex(columns=["value", "lower", "upper", "se"])
         with np.errstate(all="ignore"):
             value, lower, upper = (noise.scaled(given[c].to_numpy(), np) for c in given.columns[:3])
-            se = given["se"].fillna(pd.Series((upper - lower) / (2 * _Z_95), table.index))
+            # An end that is missing, or off the scale, leaves the other to give the width.
+            sides = pd.DataFrame({"below": value - lower, "above": upper - value}, table.index)
+        se = given["se"].fillna(sides.where(np.isfinite(sides)).mean(axis=1) / _Z_95)
         known, bounded = given["value"].notna(), given[["lower", "upper"]].notna().any(axis=1)
         limits = {"linear": "finite", "log": "above 0"}.get(
             noise.scale, f"above 0 and below {noise.per:g} (see per)"
         )
         problems: Mapping[str, Any] = {
             f"on the {noise.scale} scale, a value must be {limits}.": ~np.isfinite(value),
-            f"lower and upper must both be given, and be {limits}.": bounded & ~np.isfinite(se),
+            f"lower or upper must be {limits}.": bounded & ~np.isfinite(se),
             "the value must lie between lower and upper.": (value < lower) | (value > upper),
             "its standard error, or the width of its interval, must be above 0.": se <= 0,
             f"se is taken on the {noise.scale} scale, where this is far too large. Give lower "
