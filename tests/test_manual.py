@@ -26,7 +26,7 @@ def blocks(page, language):
     ("page", "printed"),
     [
         ("README.md", "5.562"),
-        pytest.param("docs/tutorial.md", "only 3 combination(s) of the 5", marks=pytest.mark.slow),
+        pytest.param("docs/tutorial.md", "only 3 combinations of the 5", marks=pytest.mark.slow),
         ("docs/mixing.md", "1.4315"),  # 0.2 / 0.25 × 3400 / 1900
         ("docs/inference.md", "-"),
     ],

@@ -27,6 +27,21 @@ def listing(names: Iterable[object], most: int = 12) -> str:
     return ", ".join(shown[:most]) + more
 
 
+def runs_of(paths: Iterable[object], least: int = 5) -> dict[str, list[str]]:
+    """Paths under their own names; but many entries of one parameter under one name for all."""
+    by_stem: dict[str, list[str]] = {}
+    for path in map(str, paths):
+        by_stem.setdefault(path.partition("[")[0], []).append(path)
+    found: dict[str, list[str]] = {}
+    for stem, own in by_stem.items():
+        if len(own) < least:
+            found |= {path: [path] for path in own}
+        else:
+            first, last = (path[len(stem) + 1 : -1] for path in (own[0], own[-1]))
+            found[f"{stem}[{len(own)} entries, {first} to {last}]"] = own
+    return found
+
+
 def counted(count: int, noun: str, plural: str | None = None) -> str:
     """Such as "1 row" and "3 rows"."""
     return f"{count:,} {noun if count == 1 else plural or noun + 's'}"

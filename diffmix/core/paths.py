@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .errors import DiffmixError, located, suggestion
+from .errors import DiffmixError, counted, located, suggestion
 from .labels import Labels
 from .parameters import PAIR, Domain, children, is_number, put, real, walk
 
@@ -156,7 +156,9 @@ def select(
             raise DiffmixError(f'"{selector}" is not a position from 0 to {extent[0] - 1}.')
         return (int(selector),)
 
-    problem = DiffmixError(f"it takes {len(axes)} name(s) between the brackets: {', '.join(axes)}.")
+    problem = DiffmixError(
+        f"it takes {counted(len(axes), 'name')} between the brackets: {', '.join(axes)}."
+    )
     if len(axes) == 1:
         try:
             return (one(inside),)

@@ -16,7 +16,7 @@ from .. import gallery
 from ..control.levers import Lever
 from ..control.optimize import optimize
 from ..core.binding import formulas_in
-from ..core.errors import DiffmixError, finite, listing, located, suggestion, text
+from ..core.errors import DiffmixError, counted, finite, listing, located, suggestion, text
 from ..core.output import PathLike
 from ..core.records import require_format
 from ..fitting.density import Problem
@@ -164,7 +164,9 @@ class Study:
 
     def __repr__(self) -> str:
         data = ", ".join(self.document.get("data", [])) or "none"
-        return f"Study {self.path}: {len(self.priors)} prior(s), data: {data}\n{self.model!r}"
+        return (
+            f"Study {self.path}: {counted(len(self.priors), 'prior')}, data: {data}\n{self.model!r}"
+        )
 
 
 def _known(table: dict[str, Any], keys: Any, place: str = "") -> dict[str, Any]:

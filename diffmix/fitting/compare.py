@@ -6,7 +6,7 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from ..core.errors import DiffmixError, DiffmixWarning
+from ..core.errors import DiffmixError, DiffmixWarning, counted
 from ..sampling.diagnostics import MAX_PARETO_K, convergence, smoothed_weights
 from .posterior import Posterior, require_posterior
 
@@ -57,7 +57,7 @@ def compare(posteriors: Mapping[str, Posterior]) -> pd.DataFrame:
     for name, row in table.items():
         if row["unreliable"] or not row["converged"]:
             reason = (
-                f"{row['unreliable']} value(s) sway it too much"
+                f"it is swayed too much by {counted(row['unreliable'], 'value')}"
                 if row["converged"]
                 else "it did not converge"
             )

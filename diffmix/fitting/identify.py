@@ -5,6 +5,7 @@ parameters, a row that is the same at every draw is a product of powers; in the 
 themselves, it is a weighted sum.
 """
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from fractions import Fraction
@@ -14,7 +15,8 @@ import numpy as np
 import pandas as pd
 
 from ..core.compiled import Compiled
-from ..core.errors import SolveError, as_seed, listing, whole
+from ..core.errors import SolveError, as_seed, listing, runs_of, whole
+from ..core.errors import counted as counted_as
 from ..core.settings import use_compilation_cache
 from ..model.model import Model
 from ..observations.base import table_of
@@ -32,6 +34,7 @@ _FINDINGS = {
     CONFLICT: "determined, but the data pull it out of its prior",
     UNSEEN: "the data say nothing about",
 }
+_NOISE = re.compile(r"data\.[^.]+\.(dispersion|sd)")
 _RANK_TOLERANCE = 1e-8
 
 
@@ -74,10 +77,10 @@ class Identification:
         if self.rank == self.parameters:
             weak = (self.table["status"] == WEAK).sum()
             caveat = f" in principle, but {weak} only weakly" if weak else ""
-            return f"The data can determine all {self.parameters} parameter(s){caveat}."
+            return f"The data can determine {'all ' * (self.parameters > 1)}{counted_as(self.parameters, 'parameter')}{caveat}."
         return (
-            f"The data can determine only {self.rank} combination(s) of the {self.parameters} "
-            "parameters. How each is split between its parameters comes from the priors."
+            f"The data can determine only {counted_as(self.rank, 'combination')} of the "
+            f"{counted_as(self.parameters, 'parameter')}. How each is split between its parameters comes from the priors."
         )
 
     def __repr__(self) -> str:
@@ -122,7 +125,7 @@ def _counted(density: Density) -> np.ndarray:
     """Which free numbers act on the expected data, and not only on their noise or on a prior."""
     tied = {name for u in density.unknowns if not u.size for name in references(u.formula)}
     flags = [
-        not u.name.endswith(".dispersion") if u.target else u.name in (*tied, "r0")
+        not _NOISE.fullmatch(u.name) if u.target else u.name in (*tied, "r0")
         for u in density.unknowns
     ]
     return np.repeat(flags, [unknown.size for unknown in density.unknowns])
@@ -181,6 +184,7 @@ def examine(
         expected, weak, in_conflict = (values[counted] for values in posterior)
     rows = {p: [UNSEEN, np.nan, spread[i], expected[i]] for i, p in enumerate(paths)}
     short, findings, tangled = _short_names(paths), [], []
+    ratios: dict[int, dict[int, str]] = {}
     for weights, form in combinations:
         involved = np.flatnonzero(weights)
         if len(involved) == 1:
@@ -193,16 +197,28 @@ def examine(
             continue
         name = _written(weights, form, short)
         rows[name] = [ALONE, error(weights, form == "product"), np.nan, np.nan]
-        findings.append(f"only {name} is determined")
+        if form == "product" and sorted(np.round(weights[involved], 3)) == [-1, 1]:
+            below = int(np.argmin(weights))
+            ratios.setdefault(below, {})[int(np.argmax(weights))] = name
+        else:
+            findings.append(f"only {name} is determined")
+    for below, above in ratios.items():
+        runs = runs_of(short[i] for i in sorted([below, *above]))
+        if len(runs) == 1:
+            findings.append(f"only the ratios within {listing(runs)} are determined")
+        else:
+            findings += [f"only {name} is determined" for name in above.values()]
     if tangled:
-        names = listing([short[i] for i in np.unique(np.concatenate(tangled))], 20)
-        findings.append(f"only {len(tangled)} combination(s) of {names} are determined")
+        names = listing(runs_of(short[i] for i in np.unique(np.concatenate(tangled))), 20)
+        findings.append(
+            f"only {counted_as(len(tangled), 'combination')} of {names} can be determined"
+        )
     for i, path in enumerate(paths):
         if rows[path][0] == ALONE and (in_conflict[i] or weak[i]):
             rows[path][0] = CONFLICT if in_conflict[i] else WEAK
     for status, words in _FINDINGS.items():
         if chosen := [short[i] for i, path in enumerate(paths) if rows[path][0] == status]:
-            findings.append(f"{words}: {listing(chosen, 40)}")
+            findings.append(f"{words}: {listing(runs_of(chosen), 40)}")
     whole_point = next(x for x in points if np.array_equal(x[counted], pairs[best[0]][1]))
     variables, seen = program(whole_point)[1], spaces[best[0]][0] * spread
     for path, (name, position) in derived.items():

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..core import plotting
+from ..core.errors import whole
 from ..tables.calendar import Calendar
 from .base import Observation, first_column, table_of
 
@@ -36,14 +37,40 @@ class Predictive:
             parts[x.name] = table_of(x).assign(**columns)
         return pd.concat(parts, names=["data", None]).reset_index("data").reset_index(drop=True)
 
-    def plot(self, name: str | None = None) -> Any:
-        """A Matplotlib figure of the data on their 50% and 90% bands, by group."""
-        table, panels = self.table(), []
+    def _series(self, name: str | None) -> list[tuple[Observation, Any, pd.DataFrame]]:
+        table, found = self.table(), []
         for x in (x for x in self.data if name in (None, x.name)):
             rows = table[table["data"] == x.name].dropna(axis=1, how="all")
             keys = [column for column in ("group", "partner") if column in rows]
-            panels += [(x, key, part) for key, part in rows.groupby(keys, sort=False)]
-        shown = panels[:MAX_PANELS]
+            found += [(x, key, part) for key, part in rows.groupby(keys, sort=False)]
+        return found
+
+    def pages(self, name: str | None = None) -> int:
+        """How many figures `plot` needs to show every series."""
+        return max(1, -(-len(self._series(name)) // MAX_PANELS))
+
+    def pooled(self) -> "Predictive":
+        """The counts, each summed over the groups that have a value at that time."""
+        data, draws = [], {}
+        for x in (x for x in self.data if x.kind in ("incidence", "prevalence")):
+            known = table_of(x)["value"].notna().to_numpy()
+            rows = table_of(x)[known]
+            times = [rows[c].to_numpy() for c in ("time", "start", "end") if c in rows]
+            if known.any():
+                draws[x.name] = (
+                    pd.DataFrame(self.draws[x.name].T[known]).groupby(times).sum().to_numpy().T
+                )
+                summed = rows.groupby([c for c in ("time", "start", "end") if c in rows])[
+                    "value"
+                ].sum()
+                data.append(x.copy_with(table=summed.reset_index().assign(group="*")))
+        return Predictive(data, draws, self.calendar)
+
+    def plot(self, name: str | None = None, page: int = 1) -> Any:
+        """A Matplotlib figure of the data on their 50% and 90% bands, by group, 24 to a page."""
+        panels = self._series(name)
+        first = (whole("page", page, 1, self.pages(name)) - 1) * MAX_PANELS
+        shown = panels[first : first + MAX_PANELS]
         figure, axes = plotting.panels(len(shown), columns=2 if len(shown) <= 4 else 3)
         for ax, (x, key, rows) in zip(axes, shown, strict=True):
             draw_bands(ax, rows, self.calendar)

@@ -108,6 +108,12 @@ def _in_words(part: Any) -> str:
     return f"{kind_of(part) or type(part).__name__}: {', '.join(settings)}"
 
 
+def _particulars(flow: Any) -> str:
+    by, route = getattr(flow, "by", None), getattr(flow, "route", None)
+    given = {"by": by and listing(by), "route": route, "into": flow.into}
+    return "; ".join(f"{key} {value}" for key, value in given.items() if value)
+
+
 def blocks(
     model: Model, priors: Mapping[str, Any], calendar: Calendar, picture: str | None
 ) -> list[Block]:
@@ -122,10 +128,10 @@ def blocks(
     for equation, words in rules:
         found += [Math(equation), f"Here, {words}."]
     flows = [
-        (str(f.name), f.source or "", f.target or "", f.rate, f"into {f.into}" if f.into else "")
+        (str(f.name), f.source or "", f.target or "", f.rate, _particulars(f))
         for f in model.disease.flows
     ]
-    found += [Heading("Flows"), Table(("name", "from", "to", "rate", "stratum"), flows)]
+    found += [Heading("Flows"), Table(("name", "from", "to", "rate", "particulars"), flows)]
     for title, parts in {
         "Moves": model.population.moves,
         "Changes over time": model.changes,

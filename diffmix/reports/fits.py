@@ -9,14 +9,14 @@ import numpy as np
 from ..analysis.mixing import mixing_summary
 from ..analysis.thresholds import r0
 from ..core import plotting
-from ..core.errors import DiffmixError
+from ..core.errors import DiffmixError, counted, runs_of
 from ..fitting.identify import ALONE
 from ..fitting.posterior import Posterior
 from ..model.model import Model
 from ..priors.unknowns import ACCEPTANCE, R0
 from .page import Section
 
-_MAX_PANELS = 36
+_MAX_PANELS, _MAX_PAGES = 36, 4
 
 
 def verdict(posterior: Posterior, label: str = "") -> list[Section]:
@@ -52,13 +52,14 @@ def _true_values(posterior: Posterior, truth: Model) -> dict[str, float]:
 
 def _prior_and_posterior(posterior: Posterior, true: dict[str, float]) -> Any:
     summary = posterior.summary()
-    paths = [
-        *[path for path in summary.index if path != R0][: _MAX_PANELS - 1],
-        *[R0] * (R0 in summary.index),
-    ]
-    figure, axes = plotting.panels(len(paths), height=1.7)
-    plotting.say_if_cut(figure, len(summary), "parameters")
-    for ax, path in zip(axes, paths, strict=True):
+    runs = list(runs_of(path for path in summary.index if path != R0).items())
+    shown_runs = [*runs[: _MAX_PANELS - 1], *[(R0, [R0])] * (R0 in summary.index)]
+    figure, axes = plotting.panels(len(shown_runs), height=1.9)
+    plotting.say_if_cut(figure, len(runs) + (R0 in summary.index), "parameters")
+    for ax, (path, entries) in zip(axes, shown_runs, strict=True):
+        if len(entries) > 1:
+            _draw_run(ax, posterior, path, entries, true)
+            continue
         after, before = (posterior.entry(group, path).ravel() for group in ("posterior", "prior"))
         ends = [
             *np.nanquantile(before, [0.02, 0.95]),
@@ -88,10 +89,52 @@ def _prior_and_posterior(posterior: Posterior, true: dict[str, float]) -> Any:
         )
         ax.set_yticks([])
         ax.spines["left"].set_visible(False)
-    figure.legend(
-        *axes[-1].get_legend_handles_labels(), loc="outside upper right", ncols=3, frameon=False
-    )
+    from matplotlib.lines import Line2D
+    from matplotlib.patches import Patch
+
+    key = [
+        Patch(color="0.75", label="prior"),
+        Patch(color=plotting.COLORS[0], label="posterior"),
+        Patch(color=plotting.COLORS[4], label="posterior that owes much to the prior"),
+        *[Line2D([], [], color="black", linestyle="--", label="truth")] * bool(true),
+    ]
+    figure.legend(handles=key, loc="outside lower center", ncols=4, frameon=False)
     return figure
+
+
+def _draw_run(
+    ax: Any, posterior: Posterior, title: str, paths: list[str], true: dict[str, float]
+) -> None:
+    """Many entries of one parameter side by side, as 90% intervals."""
+    status, places = posterior.summary()["status"], np.arange(len(paths))
+    colors = [plotting.COLORS[0 if status[path] in (ALONE, "") else 4] for path in paths]
+    for group, color, width in (("prior", "0.75", 110), ("posterior", colors, 50)):
+        ends = [np.nanquantile(posterior.entry(group, path), [0.05, 0.95]) for path in paths]
+        ax.vlines(places, *np.transpose(ends), color=color, linewidth=min(width / len(paths), 12))
+    ax.plot(places, [true.get(path, np.nan) for path in paths], "k_")
+    ax.set_title(plotting.literal(title.replace("[", "\n[")), fontsize="small")
+    ax.set_xticks([])
+
+
+def _data_and_fit(posterior: Posterior, label: str) -> list[Section]:
+    """With more series than one figure holds: their sums first, and then some pages of them."""
+    predictive, text = (
+        posterior.predictive(),
+        "The bands hold 50% and 90% of data drawn from the fitted model.",
+    )
+    pages = predictive.pages()
+    if pages == 1:
+        return [Section(label + "Data and fit", text, figure=predictive.plot())]
+    pooled = predictive.pooled()
+    sums = (
+        [Section(label + "Data and fit, summed over groups", text, figure=pooled.plot())]
+        if pooled.data
+        else []
+    )
+    return sums + [
+        Section(f"{label}Data and fit, page {page} of {pages}", figure=predictive.plot(page=page))
+        for page in range(1, min(pages, _MAX_PAGES) + 1)
+    ]
 
 
 def _mixing(posterior: Posterior) -> Any:
@@ -126,11 +169,7 @@ def details(posterior: Posterior, truth: Model | None, label: str = "") -> list[
     low, middle, high = np.quantile(posterior[R0], [0.05, 0.5, 0.95])
     found = posterior.identification
     sections = [
-        Section(
-            label + "Data and fit",
-            "The bands hold 50% and 90% of data drawn from the fitted model.",
-            figure=posterior.plot(),
-        ),
+        *_data_and_fit(posterior, label),
         Section(
             label + "Prior and posterior",
             "Each curve is scaled to the same height. Contraction is 0 where the posterior is as "
@@ -161,7 +200,10 @@ def details(posterior: Posterior, truth: Model | None, label: str = "") -> list[
         Section(
             label + "How it was fitted",
             points=[
-                f"Method {facts['method']}: {facts['chains']} chain(s) of {facts['draws_per_chain']} draws, seed {facts['seed']}.",
+                f"Method {facts['method']}: {counted(facts['chains'], 'chain')} of "
+                f"{facts['draws_per_chain']} draws, seed {facts['seed']}."
+                + f" One draw in {facts.get('thinning')} was kept."
+                * (facts.get("thinning", 1) > 1),
                 f"Integrator: {facts['integrator']}. "
                 f"Its error against diffrax is {facts['integrator_error']:.2g} standard deviations.",
                 *(f"Prior on {path}: {prior}" for path, prior in posterior.priors.items()),

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..core.errors import listing
+from ..core.errors import listing, runs_of
 from ..core.settings import collector_paused
 
 MAX_R_HAT, MIN_ESS, MAX_PARETO_K, MIN_E_BFMI = 1.01, 400, 0.7, 0.3
@@ -79,17 +79,17 @@ def _chain_problems(summary: pd.DataFrame) -> list[str]:
     found = []
     if len(stuck := summary.index[~(summary["r_hat"] < MAX_R_HAT)]):
         found.append(
-            f"The chains disagree about {listing(stuck, 4)} (R-hat up to "
+            f"The chains disagree about {listing(runs_of(stuck), 4)} (R-hat up to "
             f"{summary['r_hat'].max():.3f}; it should be below {MAX_R_HAT}). Take more draws."
         )
     if len(thin := summary.index[~(summary["ess_bulk"] > MIN_ESS)]):
         found.append(
-            f"There are too few effective draws of {listing(thin, 4)} (as few as "
+            f"There are too few effective draws of {listing(runs_of(thin), 4)} (as few as "
             f"{summary['ess_bulk'].min():.0f}; aim above {MIN_ESS}). Take more draws."
         )
     elif len(thin := summary.index[~(summary["ess_tail"] > MIN_ESS)]):
         found.append(
-            f"There are too few effective draws in the tails of {listing(thin, 4)} (tail ESS as "
+            f"There are too few effective draws in the tails of {listing(runs_of(thin), 4)} (tail ESS as "
             f"low as {summary['ess_tail'].min():.0f}; aim above {MIN_ESS}), so the ends of "
             "intervals are unsure. Take more draws."
         )

@@ -14,7 +14,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Literal
 
 _ELEMENTWISE = set(
     [
@@ -131,9 +130,7 @@ def _evaluate(closed: Any, inputs: list[np.ndarray]) -> list[np.ndarray]:
     def read(variable: Any) -> np.ndarray:
         dtype = variable.aval.dtype
         return (
-            _apart(np.asarray(variable.val, dtype))
-            if isinstance(variable, Literal)
-            else known[variable]
+            _apart(np.asarray(variable.val, dtype)) if hasattr(variable, "val") else known[variable]
         )
 
     for equation in program.eqns:
@@ -147,6 +144,12 @@ def unrolled_along_last(function: Callable[..., Any]) -> Callable[..., Any]:
     """The same as `along_last`, for functions of a few dozen numbers."""
 
     def batched(*args: Any) -> Any:
+        try:
+            return unrolled(*args)
+        except (AttributeError, KeyError, TypeError, ValueError):
+            return along_last(function)(*args)  # If the fault is the function's own, this shows it.
+
+    def unrolled(*args: Any) -> Any:
         leaves = jax.tree.leaves(args)
         member = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[:-1], x.dtype), args)
         closed, shapes = jax.make_jaxpr(function, return_shape=True)(*member)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..core.errors import DiffmixError, listing, suggestion
+from ..core.errors import DiffmixError, counted, listing, suggestion
 from ..core.labels import MAX_GROUPS, fold
 from .numbers import distinct
 from .options import Options
@@ -58,7 +58,9 @@ def name_groups(
         dropped = rows[column].isin([label for label in labels if fold(label) in unwanted])
         if dropped.any():
             names, lost = listing(rows[column][dropped].unique()), rows["low"][dropped].sum()
-            notes.append(f"Dropped {dropped.sum()} row(s) for {names}, holding {lost:g} in all.")
+            notes.append(
+                f"Dropped {counted(dropped.sum(), 'row')} for {names}, holding {lost:g} in all."
+            )
             rows = rows[~dropped]
         if not options.line_list:
             merged = rows[column].map({x: rename.get(fold(x), x) for x in labels})
@@ -72,7 +74,7 @@ def name_groups(
         beside = [rows[c] for c in ["start", *columns] if c != column]
         covered = total & (~total).groupby(beside).transform("any") if totals else total
         if covered.any():
-            notes.append(f"Left out {covered.sum()} total row(s): {listing(totals)}.")
+            notes.append(f"Left out {counted(covered.sum(), 'total row')}: {listing(totals)}.")
         rows = rows.assign(**{column: rows[column].mask(total, EVERYONE)})[~covered]
     parts = []
     for column in grouping:
@@ -160,7 +162,7 @@ def add_up(rows: pd.DataFrame, options: Options, notes: list[str]) -> pd.DataFra
     short = (present < summed["group"].map(parts).to_numpy()) & ("respondents" not in rows)
     if options.absent != "zero" and short.any():
         notes.append(
-            f"{short.sum()} sum(s) lack a row for some part, and count as missing. "
+            f"Missing, for lack of a row for some part: {counted(short.sum(), 'sum')}. "
             'If absent rows mean zero, set absent = "zero".'
         )
     summed.loc[(known < present) | (short & (options.absent != "zero")), ["low", "high"]] = np.nan

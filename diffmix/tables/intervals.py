@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from ..core.errors import DiffmixError
+from ..core.errors import DiffmixError, counted
 from .calendar import DAYS, MONTHS, day_number, month_number, month_to_days
 from .errors import MAX_ROWS, TableError
 from .options import Options
@@ -57,7 +57,7 @@ def find_period(
         period, source = float(f"{gaps.min():.12g}"), "the smallest spacing between rows"
         if times.dated and period >= 28:
             period = _in_months(sheet, starts, period, marks_ends)
-    unit = " day(s)" if times.dated else ""
+    unit = (" day" if period == 1 else " days") if times.dated else ""
     length = f"one {period}" if isinstance(period, str) else f"{period:g}{unit}"
     side = "up to and including its date" if times.dated else "up to its time"
     note = (
@@ -115,5 +115,5 @@ def fill_zeros(sheet: Sheet, rows: pd.DataFrame, period: Period, notes: list[str
         raise sheet.error(rows["line"][stray].iloc[0], message)
     every = pd.MultiIndex.from_product([groups, grid], names=["group", "start"])
     full = rows.set_index(["group", "start"])[["low", "high", "line"]].reindex(every, fill_value=0)
-    notes.append(f"Filled {len(full) - len(rows)} absent row(s) with zero.")
+    notes.append(f"Filled {counted(len(full) - len(rows), 'absent row')} with zero.")
     return full.reset_index()

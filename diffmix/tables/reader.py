@@ -283,7 +283,7 @@ def _tidy(rows: pd.DataFrame, dated: bool, notes: list[str]) -> pd.DataFrame:
     table = rows[[c for c in ("group", "partner", "start", "end", *_NUMBERS) if c in rows]]
     table = table.assign(value=rows["low"].mask(hidden))
     if hidden.any():
-        notes.append(f"{hidden.sum()} suppressed count(s) are kept as ranges.")
+        notes.append(f"Suppressed, and kept as ranges: {counted(hidden.sum(), 'count')}.")
         table = table.assign(at_least=rows["low"].where(hidden), at_most=rows["high"].where(hidden))
     for column in {"start", "end"} & set(table.columns) if dated else ():
         table[column] = as_dates(table[column].to_numpy())

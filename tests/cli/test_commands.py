@@ -206,3 +206,19 @@ def test_both_demo_fits_converge_and_the_surveys_recover_the_truth(run, tmp_path
         assert (
             abs(draws.mean(("chain", "draw")) - truth.get(path)) < 3 * draws.std(("chain", "draw"))
         ).all()
+
+
+def test_a_model_of_the_gallery_is_copied_and_described(run, tmp_path):
+    assert "resistance " in run("new", "--list")
+    assert 'Did you mean "resistance"' in run(
+        "new", tmp_path / "x", "--from", "resistence", status=2
+    )
+    run("new", tmp_path / "mine", "--from", "resistance")
+    text = run("describe", tmp_path / "mine.toml", "--out", tmp_path / "methods")
+    assert r"\frac{dR_i}{dt}" in text and "sqrt(within" in text
+    latex = (tmp_path / "methods/description.tex").read_text()
+    assert latex.count(r"\begin{") == latex.count(r"\end{") and r"high\_share" in latex
+    assert (tmp_path / "methods/diagram.pdf").read_bytes().startswith(b"%PDF")
+    assert "exists" in run(
+        "describe", tmp_path / "mine.toml", "--out", tmp_path / "methods", status=2
+    )

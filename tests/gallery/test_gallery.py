@@ -51,6 +51,7 @@ def test_dushoff():
     )
 
 
+@slow
 def test_resistance():
     model = dm.example("resistance")
     run = dm.simulate(model, [0, 0.5, 1, 2, 3, 5])

@@ -218,3 +218,29 @@ def test_the_neural_response_is_monotone_and_learns_a_response_through_the_solve
         losses.append(loss)
     assert losses[-1] < losses[0] / 100
     assert response(x)[0] == 1 and np.all(np.diff(response(x)) <= 0)
+
+
+@pytest.mark.parametrize("first", [None, "f"])
+def test_assortative_mixing_is_its_formula_written_out_pair_by_pair(first):
+    strata = {"sex": ["f", "m"], "age": list("ab"), "risk": list("xyz")}
+    rng, shares = np.random.default_rng(3), {"risk": 0.4, "age": -0.05}
+    size, contacts = rng.uniform(50, 100, 12) * (np.arange(12) != 4), rng.uniform(1, 2, 12)
+    rule = dm.AssortativeMixing(
+        contacts, shares, **({"first": first, "compromise": 0.3} if first else {})
+    )
+    model = dm.Model(dm.Population(strata=strata, size=size), dm.SIS(0.2, 0.1), rule)
+    sex, age, risk = np.array([group.split(":") for group in model.groups]).T
+    w, demand = contacts * size, np.zeros((12, 12))
+    for i, j in np.ndindex(12, 12):
+        pool, share = (sex != sex[i]) | (first is None), 1.0
+        if not pool[j] or not w[j]:
+            continue
+        for level, epsilon in zip((risk, age), shares.values(), strict=True):
+            alike = pool & (level == level[j])
+            share *= (
+                epsilon * (level[i] == level[j]) + (1 - epsilon) * w[alike].sum() / w[pool].sum()
+            )
+            pool = alike
+        demand[i, j] = w[i] * share * w[j] / w[pool].sum()
+    power = np.where(sex == "f", 0.3, 0.7)[:, None] if first else 0.5
+    assert_allclose(dm.mixing_summary(model).partnerships, demand**power * demand.T ** (1 - power))

@@ -124,3 +124,20 @@ def test_the_centered_eight_schools_are_not_called_converged():
     assert_allclose(facts["min_e_bfmi"], array_stats.bfmi(stats["energy"]).min(), rtol=1e-3)
     summary = pd.DataFrame(diagnostics.convergence(np.moveaxis(draws.points, -1, 0)))
     assert any("E-BFMI" in problem for problem in diagnostics.problems(summary, facts))
+
+
+def test_a_warp_straightens_a_banana_and_leaves_a_normal_alone():
+    from diffmix.sampling.warping import best_warp
+
+    long, short = np.random.default_rng(0).normal(size=(2, 4, 100))
+    mixing = np.array([[1, 0.9, 1.1], [0.05, -0.05, 0], [0, 0.03, -0.03]])
+    third = np.random.default_rng(1).normal(size=(4, 100))
+    plain = np.stack([long, short, third], axis=-1)
+    assert not best_warp(plain @ mixing, plain @ np.linalg.inv(mixing).T).shifts.any()
+    points = np.stack([long, short + 2 * long**2, third], axis=-1) @ mixing
+    slopes = np.stack([long - 4 * long * short, short, third], axis=-1) @ np.linalg.inv(mixing).T
+    warp = best_warp(points, slopes)
+    straight, pulled = warp.to_straight(points, slopes)
+    np.testing.assert_allclose(warp.to_plain(straight, pulled), (points, slopes), atol=1e-9)
+    # The raw short axis has a variance of 9, of which 1 is not the bend's.
+    assert np.linalg.det(np.cov(straight.reshape(-1, 3).T)) < 2 * np.linalg.det(mixing) ** 2
