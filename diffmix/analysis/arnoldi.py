@@ -24,7 +24,7 @@ class Operator(Protocol):
     @property
     def shape(self) -> tuple[int, ...]: ...
 
-    def __call__(self, vector: Array) -> Array: ...
+    def __call__(self, vector: Array, /) -> Array: ...
 
     def as_matrix(self) -> Array: ...
 
@@ -32,7 +32,7 @@ class Operator(Protocol):
 class _Estimate(NamedTuple):
     vector: Array
     done: Array
-    count: Array
+    steps: Array
 
 
 def _leading_vector(apply: Callable[[Array], Array], start: Array) -> _Estimate:
@@ -72,10 +72,10 @@ def _leading_vector(apply: Callable[[Array], Array], start: Array) -> _Estimate:
         done = jnp.max(jnp.abs(missed)) <= precision(1e-11) * jnp.abs(value)
         done &= jnp.min(vector) >= -1e-6
         vector = jnp.abs(vector)
-        return _Estimate(vector / jnp.sqrt(vector @ vector), done | jnp.isnan(value), old.count + 1)
+        return _Estimate(vector / jnp.sqrt(vector @ vector), done | jnp.isnan(value), old.steps + 1)
 
     first = _Estimate(start.ravel() / jnp.sqrt(start.size), jnp.asarray(False), jnp.zeros((), int))
-    return jax.lax.while_loop(lambda e: ~e.done & (e.count < _RESTARTS), restart, first)
+    return jax.lax.while_loop(lambda e: ~e.done & (e.steps < _RESTARTS), restart, first)
 
 
 def _vectors_of(matrix: Array) -> tuple[Array, Array]:

@@ -92,7 +92,8 @@ def why_open(model: Model) -> str | None:
     population, disease = model.population, model.disease
     roles = dict(zip(disease.flows, disease.infection_roles.of_flows, strict=True))
     infections = [f for i, f in enumerate(disease.flows) if INCIDENCE in disease.counted_as(i)]
-    links = [(x.source, x.target) for x in (*disease.flows, *pulses_of(model))]
+    links = [(flow.source, flow.target) for flow in disease.flows]
+    links += [(pulse.source, pulse.target) for pulse in pulses_of(model)]
     after = reachable([str(flow.target) for flow in infections], links)
     if any(flow.source in after for flow in infections):
         return "people can be infected again"

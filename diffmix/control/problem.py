@@ -12,6 +12,7 @@ from jax import Array
 from ..analysis.long_run import endemic_equilibrium
 from ..analysis.outcomes import overall_prevalence
 from ..analysis.thresholds import r0
+from ..core.arrays import AnyArray
 from ..core.parameters import Record, with_fields
 from ..model.disease import INCIDENCE
 from ..model.model import Model
@@ -36,8 +37,8 @@ class Limit(NamedTuple):
 
 
 class Prices(NamedTuple):
-    infection: Array
-    discount: Array
+    infection: AnyArray
+    discount: AnyArray
 
 
 class Outcome(NamedTuple):

@@ -218,7 +218,7 @@ def _by_stratum(given: Mapping[str, Any], domain: Domain, scope: Scope) -> AnyAr
 
 def _by_selector(given: Mapping[Any, Any], domain: Domain, scope: Scope) -> AnyArray:
     """Values by selector; a later one overrides an earlier one."""
-    labels, flat = scope.labels, {}
+    labels, flat = scope.labels, dict[str, Any]()
     for key, value in given.items():
         inner = value if isinstance(value, Mapping) else {None: value}
         flat |= {str(key) if k is None else f"{key},{k}": v for k, v in inner.items()}

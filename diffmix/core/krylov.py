@@ -18,7 +18,7 @@ class _Search(NamedTuple):
     next: Array  # the direction to try
     directions: Array
     images: Array  # A times each direction; they are orthonormal
-    count: Array
+    steps: Array
 
 
 def solve(apply: Callable[[Array], Array], b: Array, tolerance: AnyArray) -> tuple[Array, Array]:
@@ -35,10 +35,10 @@ def solve(apply: Callable[[Array], Array], b: Array, tolerance: AnyArray) -> tup
 
     def unfinished(search: _Search) -> Array:
         left = jnp.sqrt(search.residual @ search.residual)
-        return (left > tolerance * length) & (search.count < 20 * memory + 10)
+        return (left > tolerance * length) & (search.steps < 20 * memory + 10)
 
     def step(search: _Search) -> _Search:
-        slot = search.count % memory
+        slot = search.steps % memory
         directions, images = search.directions, search.images.at[slot].set(0)
         direction = search.next
         image = apply(direction.reshape(b.shape)).ravel()
@@ -59,7 +59,7 @@ def solve(apply: Callable[[Array], Array], b: Array, tolerance: AnyArray) -> tup
             jnp.where(moved | (size == 0), residual, image),
             directions.at[slot].set(direction),
             images.at[slot].set(image),
-            search.count + 1,
+            search.steps + 1,
         )
 
     empty = jnp.zeros((memory, b.size), b.dtype)

@@ -58,7 +58,7 @@ class Linked(NamedTuple):
 
 
 def _inline_records(node: Any) -> dict[str, Record]:
-    fields = fields_with_paths(type(node))
+    fields = fields_with_paths(node)
     return {f.name: getattr(node, f.name) for f in fields if f.metadata.get("inline")}
 
 

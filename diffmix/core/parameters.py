@@ -97,7 +97,9 @@ def pathless(**options: Any) -> Any:
 class Part(eqx.Module):
     """A module whose numbers may be given as formulas. `links.py` says how those stay linked."""
 
-    formula_links: tuple[Any, ...] = pathless(default=(), init=False, repr=False)
+    formula_links: tuple[Any, ...] = eqx.field(
+        default=(), init=False, repr=False, metadata={"pathless": True}
+    )
 
 
 class Record(Part):
@@ -175,7 +177,7 @@ def children(node: Any, domain: Domain | None = None) -> dict[str, tuple[Any, Do
     if isinstance(node, tuple | list):
         return {str(i): (value, None) for i, value in enumerate(node)}
     found: dict[str, tuple[Any, Domain | None]] = {}
-    for field in fields_with_paths(type(node)):
+    for field in fields_with_paths(node):
         value, declared = getattr(node, field.name), field.metadata.get("domain")
         found |= (
             children(value, declared)
@@ -185,8 +187,13 @@ def children(node: Any, domain: Domain | None = None) -> dict[str, tuple[Any, Do
     return found
 
 
+def fields_with_paths(node: object) -> tuple[dataclasses.Field[Any], ...]:
+    kind: Any = type(node)
+    return _fields_with_paths(kind)
+
+
 @functools.cache
-def fields_with_paths(kind: type) -> tuple[dataclasses.Field[Any], ...]:
+def _fields_with_paths(kind: type) -> tuple[dataclasses.Field[Any], ...]:
     fields = dataclasses.fields(kind) if issubclass(kind, eqx.Module) else ()
     shown = (f for f in fields if not (f.metadata.get("static") or f.metadata.get("pathless")))
     return tuple(field for field in shown if not field.name.startswith("_"))

@@ -70,7 +70,7 @@ def _entries(density: Density, variables: Mapping[str, np.ndarray]) -> dict[str,
 
 def _bounds(density: Density) -> dict[str, criticism.Bounds]:
     """The ends of the prior of each free number, where that depends on no other."""
-    found = {}
+    found: dict[str, criticism.Bounds] = {}
     for unknown in (unknown for unknown in density.unknowns if unknown.fixed is not None):
         low, high = (
             [None] * unknown.size

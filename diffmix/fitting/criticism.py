@@ -26,7 +26,7 @@ def _unbounded(values: np.ndarray, bounds: Bounds) -> np.ndarray:
         return values
     above = 0 if low is None else np.log(np.maximum(values - low, 1e-300))
     below = 0 if high is None else np.log(np.maximum(high - values, 1e-300))
-    return above - below
+    return np.asarray(above - below)
 
 
 def _spread(values: np.ndarray) -> float:

@@ -190,7 +190,7 @@ def examine(
         if len(involved) == 1:
             rows[paths[involved[0]]][:2] = ALONE, error(np.sign(np.abs(weights)), False)
             continue
-        for i in involved:
+        for i in involved.tolist():
             rows[paths[i]][0] = COMBINED
         if form is None:
             tangled.append(involved)

@@ -62,7 +62,7 @@ SECTIONS = ("population", "disease", "mixing", "initial", "changes", "parameters
 
 def kind_of(part: object) -> str | None:
     """The name of a rule, a move or a change in a model file; None for a user's own."""
-    return _KIND_OF.get(type(part))
+    return next((kind for own, kind in _KIND_OF.items() if own is type(part)), None)
 
 
 def as_table(place: str, value: Any) -> dict[str, Any]:

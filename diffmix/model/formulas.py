@@ -102,7 +102,8 @@ def covered(tree: Any, labels: Labels, linked: Linked) -> np.ndarray:
             if layer.selector is None
             else _selected(tree, linked.steps, layer.selector, labels)
         )
-        mask = np.where(*_alike(np.asarray(here), np.asarray(layer.written is not None), mask))
+        where, new, old = _alike(np.asarray(here), np.asarray(layer.written is not None), mask)
+        mask = np.asarray(np.where(where, new, old))
     return mask
 
 
@@ -188,18 +189,18 @@ def settled(tree: Any, labels: Labels, time: AnyArray, strict: bool = True) -> A
                 array = binding.expand(value.given, domain or real(), Scope(labels, {}))
                 tree = put(tree, steps, as_parameter(array))
     inputs |= inputs_by_number(tree)
-    links, waiting = {linked.steps: linked for linked in links_in(tree)}, set()
+    links, waiting = {linked.steps: linked for linked in links_in(tree)}, set[Steps]()
     for steps in in_order(inputs):
         outside = any(read[:1] != ("population",) for read in inputs[steps])
         if not strict and (outside or inputs[steps] & waiting):
             waiting.add(steps)
         elif steps in functions:
-            function, domain, wanted = functions[steps]
+            function, domain, arguments = functions[steps]
             values = {name: _at(tree, place) for name, place in traits.items()}
             values = {k: v for k, v in values.items() if not isinstance(v, Pending)}
             with located(".".join(steps)):
                 array = as_parameter(binding.expand(function, domain, Scope(labels, values)))
-            tree = with_link(put(tree, steps, array), steps, Link(steps[-1], (), None, wanted))
+            tree = with_link(put(tree, steps, array), steps, Link(steps[-1], (), None, arguments))
         else:
             tree = evaluated(tree, labels, links[steps], time)
     return tree
@@ -211,7 +212,7 @@ def overridden(tree: Any, labels: Labels, target: Target, formula: Any = None) -
     if linked is None and formula is None:
         return tree
     selector = None if target.chosen is None else target.path.partition("[")[2][:-1]
-    layers = (Layer(selector, None if formula is None else _as_json(formula)),)
+    layers: tuple[Layer, ...] = (Layer(selector, None if formula is None else _as_json(formula)),)
     if selector is not None and linked is not None:
         layers = (*(old for old in linked.link.layers if old.selector != selector), *layers)
     new = Linked(target.steps, Link(target.steps[-1], layers, None), target.domain)

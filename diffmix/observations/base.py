@@ -29,7 +29,7 @@ class Placement(NamedTuple):
     """How a table lies on a model's clock."""
 
     calendar: Calendar
-    index: np.ndarray  # of each of its `moments` among the solver's times
+    positions: np.ndarray  # of each of its `moments` among the solver's times
     fitted: Collection[str]  # its settings that have priors
 
 

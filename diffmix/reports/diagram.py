@@ -90,10 +90,9 @@ def flow_diagram(disease: Disease) -> Any:
             bend = _bend(start, end, others, 0.22 if (target, source) in arrows else 0.0)
             label_at = (start + end) / 4 + _control(start, end, bend) / 2
         color = _INFECTION if (source, target) in infects else _PLAIN
-        style = {"arrowstyle": "-|>", "mutation_scale": 13, "connectionstyle": f"arc3,rad={bend}"}
-        ax.add_patch(
-            FancyArrowPatch(start, end, shrinkA=shrink[0], shrinkB=shrink[1], color=color, **style)
-        )
+        arrow = FancyArrowPatch(start, end, shrinkA=shrink[0], shrinkB=shrink[1], color=color)
+        arrow.set(arrowstyle="-|>", mutation_scale=13, connectionstyle=f"arc3,rad={bend}")
+        ax.add_patch(arrow)
         words = "\n".join(plotting.literal(label) for label in dict.fromkeys(labels) if label)
         box = {"facecolor": "white", "edgecolor": "none", "pad": 0.8}
         ax.text(*label_at, words, ha="center", va="center", fontsize=8, color=color, bbox=box)
@@ -102,7 +101,9 @@ def flow_diagram(disease: Disease) -> Any:
         fill = _INFECTED if name in disease.infected else "white"
         width = 2.4 if name in disease.infectious else 0.9
         ax.add_patch(
-            Circle(place, _RADIUS, facecolor=fill, edgecolor="black", linewidth=width, zorder=3)
+            Circle(
+                tuple(place), _RADIUS, facecolor=fill, edgecolor="black", linewidth=width, zorder=3
+            )
         )
         size = 12 if len(name) <= 4 else 7
         ax.text(*place, plotting.literal(name), ha="center", va="center", fontsize=size, zorder=4)

@@ -12,7 +12,7 @@ import xarray
 from ..control.policy import Policy
 from ..core.errors import DiffmixError
 from ..core.output import PathLike, refuse_existing, write_text
-from ..fitting.posterior import Posterior
+from ..fitting.posterior import Posterior, require_posterior
 from ..model.disease import Disease
 from ..model.documents import from_first_release, read_disease
 from ..model.model import Model
@@ -78,7 +78,7 @@ def _disease_of(result: Any) -> Disease | None:
 
 def _forecast(forecast: Forecast) -> list[Section]:
     return [
-        *fits.verdict(forecast.posterior)[:-1],
+        *fits.verdict(require_posterior(forecast.posterior))[:-1],
         Section(
             "Forecast",
             "The bands hold 50% and 90% of future data, noise included.",
@@ -107,7 +107,7 @@ def _evaluation(found: Evaluation) -> list[Section]:
         Section(
             "Averted",
             f"The baseline's total from {span}, less each scenario's.{spread}",
-            table=shown(found.averted().drop(BASELINE)),
+            table=shown(found.averted().drop(BASELINE, level="scenario")),
         ),
         Section(
             "Totals",

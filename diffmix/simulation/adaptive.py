@@ -120,7 +120,7 @@ def integrate(
             solver_state=kept,
         )
         y, steps = solution.ys[0][0], solution.stats["num_accepted_steps"]
-        if record:
+        if reached is not None:
             reached = jax.lax.dynamic_update_slice(reached, solution.ts[1][:most], (used,))
         wanted = span * solution.controller_state[1]  # type: ignore[index]
         step = jnp.where(steps > 1, wanted, jnp.maximum(step, wanted))

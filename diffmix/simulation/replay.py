@@ -131,7 +131,10 @@ def replay(
         firsts = first + block * jnp.arange(blocks_in_bank)
         return jax.lax.scan(functools.partial(skipping, one_block), carry, firsts)[0]
 
-    start = (y0, *jax.tree.map(jnp.zeros_like, (solved.ends, solved.within)))
+    start: tuple[Any, ...] = (
+        y0,
+        *jax.tree.map(jnp.zeros_like, (solved.ends, solved.within)),
+    )
     banks = block * blocks_in_bank * jnp.arange(_BANKS)
     (_, ends, within), _ = jax.lax.scan(functools.partial(skipping, one_bank), start, banks)
     return ends, within

@@ -65,7 +65,7 @@ def _settled(system: System, state: State, empty: Sequence[int]) -> Rest:
     rescaled = _rescaler(system)
     state = state if rescaled is None else rescaled(state)
     rows, flows = [row for row in range(len(state)) if row not in empty], system.model.disease.flows
-    uninfected = set(system.rows(system.model.disease.infectious)) <= set(empty)
+    uninfected = set(system.rows(system.model.disease.infectious.keys())) <= set(empty)
     transfers = [
         # A rationed flow then empties its source in all but rounding.
         t._replace(rate=jnp.minimum(t.rate, 1e7 * system.haste))
@@ -100,7 +100,7 @@ class _Descent(NamedTuple):
     damping: Array
     done: Array
     found: Array
-    count: Array
+    steps: Array
 
 
 def _descend(gap: Callable[[Array], tuple[Array, Array]], level: Array) -> _Descent:
@@ -132,7 +132,7 @@ def _descend(gap: Callable[[Array], tuple[Array, Array]], level: Array) -> _Desc
             jnp.maximum(jnp.minimum(damping, 1), 2 * growth),
             done | jnp.isnan(size),
             settled & (size <= 100 * precision(1e-8)),
-            now.count + 1,
+            now.steps + 1,
         )
 
     def number(value: float) -> Array:
@@ -140,7 +140,7 @@ def _descend(gap: Callable[[Array], tuple[Array, Array]], level: Array) -> _Desc
 
     no = jnp.asarray(False)
     start = _Descent(level, 0 * level, number(2), number(0.01), no, no, jnp.zeros((), int))
-    return jax.lax.while_loop(lambda now: ~now.done & (now.count < _MOST_STEPS), step, start)
+    return jax.lax.while_loop(lambda now: ~now.done & (now.steps < _MOST_STEPS), step, start)
 
 
 def _search(system: System, empty: Sequence[int]) -> Rest:

@@ -15,7 +15,7 @@ import numpy as np
 import optimistix
 from jax import Array
 
-from ..core.arrays import frozen, or_nan, precision, ratio
+from ..core.arrays import AnyArray, frozen, or_nan, precision, ratio
 from ..core.errors import DiffmixError, finite, one_of, whole
 from ..model import rates
 from ..model.changes import Season
@@ -58,15 +58,16 @@ class Accuracy:
         solver = _SOLVERS[self.solver]() if isinstance(self.solver, str) else self.solver
         return self._self_reliant(solver, atol)
 
-    def _self_reliant(self, solver: Any, atol: Array) -> Any:
+    def _self_reliant(self, solver: Any, atol: AnyArray) -> Any:
         """An implicit solver with tolerances of its own, since a replay has no controller to ask."""
+        replace: Any = dataclasses.replace  # The fields are those of diffrax's subclasses.
         if isinstance(solver, diffrax.AbstractWrappedSolver):
-            return dataclasses.replace(solver, solver=self._self_reliant(solver.solver, atol))
+            return replace(solver, solver=self._self_reliant(solver.solver, atol))
         if not isinstance(solver, diffrax.AbstractImplicitSolver):
             return solver
         finder = diffrax.VeryChord(precision(self.rtol), atol, norm=optimistix.max_norm)
         looped = {"scan_kind": "bounded"} if hasattr(solver, "scan_kind") else {}
-        return dataclasses.replace(solver, root_finder=finder, **looped)
+        return replace(solver, root_finder=finder, **looped)
 
 
 class Solved(NamedTuple):
@@ -103,6 +104,7 @@ def solve(
 def collect(equations: Equations, times: Array, integrator: Accuracy | grid.EvenSteps) -> Collected:
     system = equations.system
     first, shares = starting_state(system), None
+    saved: Array | None
     # Only Tsit5's interpolation is about as accurate as its steps.
     many = isinstance(integrator, Accuracy) and integrator.interpolate and slots_for(times.size) > 2
     if many and integrator.solver == "tsit5":  # type: ignore[union-attr]

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..core.arrays import frozen
+from ..core.arrays import AnyArray, frozen
 from ..core.errors import DiffmixError
 from .transfers import Route, Transfer, net_change
 
@@ -235,11 +235,17 @@ class LinearFlows(eqx.Module):
         weights = jnp.append(jnp.concatenate(rates), 0)[neighbors.rate]
         slotted = jnp.append(given.ravel(), 0)[plan.entry].reshape(plan.shape)
 
-        def one_level(found: Array, level: tuple[Array, ...]) -> tuple[Array, None]:
+        def one_level(found: Array, level: tuple[AnyArray, ...]) -> tuple[Array, None]:
             number, inverse, given, slots, weights = level
             given = given + jnp.sum(weights * found.ravel()[slots], axis=0)
             return found.at[number].set(times(inverse, given)), None
 
-        levels = (jnp.arange(len(slotted)), inverse, slotted, neighbors.slot, weights)
+        levels: tuple[AnyArray, ...] = (
+            jnp.arange(len(slotted)),
+            inverse,
+            slotted,
+            neighbors.slot,
+            weights,
+        )
         found, _ = jax.lax.scan(one_level, jnp.zeros_like(slotted), levels, reverse=backward)
         return found.ravel()[plan.slot].reshape(given.shape)

@@ -45,7 +45,7 @@ def evaluate(model: Model, tree: Expression, given: dict[str, Array]) -> Rate:
         undefined.append(nobody & (top == 0))
         return jnp.where(nobody, jnp.sign(top) * tiny**-0.5, top / jnp.where(nobody, 1, bottom))
 
-    def power(base: Array, exponent: Array) -> Array:
+    def power(base: Array, exponent: Array | float) -> Array:
         if isinstance(exponent, float) and exponent >= 1:
             return jnp.power(base, exponent)
         # A root has no finite slope at 0, which 1 - S / N may also pass by rounding.
@@ -57,7 +57,11 @@ def evaluate(model: Model, tree: Expression, given: dict[str, Array]) -> Rate:
             jnp.power(jnp.where(at_zero, 1, base), exponent),
         )
 
-    functions = {"divide": divide, "power": power, "sqrt": lambda x: power(x, 0.5)}
+    functions: dict[str, Callable[..., Array]] = {
+        "divide": divide,
+        "power": power,
+        "sqrt": lambda x: power(x, 0.5),
+    }
     value = expressions.evaluate(
         tree, lambda name: scope.lookup(name, False), jnp, len(model.labels), functions
     )
@@ -129,7 +133,7 @@ def rationed(
     for row in sources:
         least = inflow(others, row, people[row]) / haste + _tiny() ** 0.25
         at_hand[row] = jnp.where(people[row] > least, people[row], least)
-    wanted, given = asked(at_hand), []
+    wanted, given = asked(at_hand), list[Transfer]()
     for row in sources:
         own = [transfer for transfer in wanted if transfer.source == row]
         demand = functools.reduce(jnp.add, (transfer.amount for transfer in own))

@@ -43,7 +43,7 @@ class System(eqx.Module):
         self.rates = tuple(_rate(model, flow) for flow in model.disease.flows)
         plain = [self.rates[i] for i in self._plain_flows()] + [model.population.mortality]
         plain += [move.rate for move in model.population.moves.values()]
-        every = frozen(jnp.concatenate([jnp.ravel(rate) for rate in plain]))
+        every = frozen(jnp.concatenate([jnp.ravel(rate) for rate in plain if rate is not None]))
         fastest, slowest = jnp.max(every), jnp.min(jnp.where(every > 0, every, jnp.inf))
         self.haste = _HASTE * jnp.where(fastest > 0, fastest, 1)
         self.leak = _LEAK * jnp.where(fastest > 0, slowest, 1)
@@ -129,7 +129,9 @@ class System(eqx.Module):
             flow, rate = flows[index], self.rate(index, rows)
             if isinstance(flow, Infection):
                 rate = rate * strengths[forces.force_of(model, flow)]
-            source, target = (end and self.rows([end])[0] for end in (flow.source, flow.target))
+            source, target = (
+                self.rows([end])[0] if end else None for end in (flow.source, flow.target)
+            )
             route = None if flow.into is None else Route.of(model.labels.route_into(flow.into))
             amount = rate if source is None else rate * rows[source]
             return Transfer(index, source, target, rate, amount, route)

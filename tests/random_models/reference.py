@@ -158,9 +158,9 @@ class Reference:
         }
         found = []
         for flow in self.flows:
-            if flow["rate"] == "doses / sum(S)":  # Nobody waits less than a ten-millionth.
+            if flow["rate"] == "doses / sum(S)":  # Nobody waits less than a billionth.
                 found.append(
-                    people["S"] * known["doses"] / max(people["S"].real.sum(), known["doses"] / 1e7)
+                    people["S"] * known["doses"] / max(people["S"].real.sum(), known["doses"] / 1e9)
                 )
                 continue
             rate = self.formula(flow["rate"], known | people)

@@ -104,7 +104,7 @@ class Estimate(OutputObservation):
         if not has_sd and (lacking := needed & se.isna()).any():
             remedy = f'Give se, or lower and upper; or sd, or a prior on "data.{self.name}.sd".'
             raise row_error(self, lacking, f"it has no standard error. {remedy}")
-        rows = rows_of(self, model, place.index[0, 0], self._noise)
+        rows = rows_of(self, model, place.positions[0, 0], self._noise)
         # A missing row still goes through the noise's formula, so it needs a value that can.
         value = np.where(rows.observed, rows.value, self._noise.per / 2)
         return Estimates(
@@ -112,7 +112,7 @@ class Estimate(OutputObservation):
             noise=self._noise,
             dispersion=None,
             output=self.output(model),
-            pieces=pieces_of(place.index) if self.over_intervals else None,
+            pieces=pieces_of(place.positions) if self.over_intervals else None,
             sd=self.settings.get("sd", 1.0) if has_sd else None,
             se=se.fillna(0 if has_sd else se.median()).to_numpy(float),
         )

@@ -94,7 +94,7 @@ class Incidence(Observation):
         noise, dispersion = self.count_noise(place.fitted)
         delay, weekday, completeness = map(self.settings.get, ("delay", "weekday", "completeness"))
         return FlowCounts(
-            rows=rows_of(self, model, place.index[0, 0], noise),
+            rows=rows_of(self, model, place.positions[0, 0], noise),
             noise=noise,
             dispersion=dispersion,
             **reporting_of(self, model, times_of(self, place.calendar).mean(axis=0), place.fitted),
@@ -102,7 +102,7 @@ class Incidence(Observation):
             weekday=weekday,
             completeness=completeness,
             flow=counter_of(model, self.settings["flow"]),
-            pieces=pieces_of(place.index),
+            pieces=pieces_of(place.positions),
             day=None if weekday is None else self._weekdays(place.calendar),
             recency=None if completeness is None else self._recency(),
         )

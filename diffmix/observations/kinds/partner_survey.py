@@ -35,7 +35,7 @@ class PartnerSurvey(Observation):
 
     def likelihood(self, model: Model, place: Placement) -> Likelihood:
         noise, dispersion = self.count_noise(place.fitted)
-        return Partners(rows_of(self, model, place.index, noise), noise, dispersion)
+        return Partners(rows_of(self, model, place.positions, noise), noise, dispersion)
 
 
 class Partners(Likelihood):

@@ -40,7 +40,7 @@ class Positivity(Observation):
 
     def likelihood(self, model: Model, place: Placement) -> Likelihood:
         return Tests(
-            rows=rows_of(self, model, place.index, Binomial()),
+            rows=rows_of(self, model, place.positions, Binomial()),
             noise=Binomial(),
             dispersion=None,
             sensitivity=self.settings["sensitivity"],

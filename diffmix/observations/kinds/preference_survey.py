@@ -35,7 +35,7 @@ class PreferenceSurvey(Observation):
     def likelihood(self, model: Model, place: Placement) -> Likelihood:
         if not hasattr(model.mixing, "current_preference"):
             raise DiffmixError("a preference survey needs selective mixing.")
-        return Preferences(rows_of(self, model, place.index, Binomial()), Binomial(), None)
+        return Preferences(rows_of(self, model, place.positions, Binomial()), Binomial(), None)
 
 
 class Preferences(Likelihood):

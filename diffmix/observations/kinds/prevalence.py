@@ -41,7 +41,7 @@ class Prevalence(Observation):
     def likelihood(self, model: Model, place: Placement) -> Likelihood:
         noise, dispersion = self.count_noise(place.fitted)
         return PeopleCounts(
-            rows=rows_of(self, model, place.index, noise),
+            rows=rows_of(self, model, place.positions, noise),
             noise=noise,
             dispersion=dispersion,
             **reporting_of(self, model, times_of(self, place.calendar)[0], place.fitted),

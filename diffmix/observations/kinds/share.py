@@ -54,11 +54,11 @@ class Share(OutputObservation):
         dispersed = "dispersion" in place.fitted or "dispersion" in self.settings
         noise = BetaBinomial() if dispersed else Binomial()
         return Shares(
-            rows=rows_of(self, model, place.index[0, 0], noise),
+            rows=rows_of(self, model, place.positions[0, 0], noise),
             noise=noise,
             dispersion=self.settings.get("dispersion", 1.0) if dispersed else None,
             output=self.output(model),
-            pieces=pieces_of(place.index) if self.over_intervals else None,
+            pieces=pieces_of(place.positions) if self.over_intervals else None,
         )
 
 
