@@ -148,7 +148,12 @@ def _runs(
             fired, span = fire(rates, so_far.people, span, use)
             each = zip(transfers, fired.reshape(len(transfers), -1), strict=True)
             happened = [transfer._replace(amount=number) for transfer, number in each]
-            rows = [counters.amount(now, str(c), state, happened) for c in equations.counters]
+            # Flows count as they happen; people count for the time that passes.
+            rows = [
+                counters.amount(now, formula, state, happened)
+                * (1 if counters.counts_flows(model, formula) else span)
+                for formula in counters.all_counters(model)
+            ]
             rows += equations.flags(now, list(state))
             return _Progress(
                 so_far.people.at[source].add(-fired).at[target].add(fired),

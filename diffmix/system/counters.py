@@ -54,11 +54,15 @@ def output_named(model: Model, name: str) -> Output:
     return known[name]
 
 
-def is_over_intervals(model: Model, output: Output) -> bool:
+def counts_flows(model: Model, formula: str) -> bool:
     flows = model.disease.flow_names
-    return output.of in flows or outputs.is_over_intervals(
-        outputs.written_out(output.of, model.outputs), flows
+    return formula in flows or outputs.is_over_intervals(
+        outputs.written_out(formula, model.outputs), flows
     )
+
+
+def is_over_intervals(model: Model, output: Output) -> bool:
+    return counts_flows(model, output.of)
 
 
 def counter_of(model: Model, name: str) -> str:

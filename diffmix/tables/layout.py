@@ -7,10 +7,11 @@ import numpy as np
 import pandas as pd
 
 from ..core.errors import DiffmixError, listing
+from ..core.labels import fold
 from .across import heading, lay_out_across
 from .calendar import DAYS, MONTHS, as_dates, day_number, month_number, month_to_days
 from .errors import MAX_ROWS, TableError
-from .numbers import looks_numeric
+from .numbers import MISSING, looks_numeric
 from .options import Options
 from .roles import OF_TIME, Layout, roles_of
 from .sheet import Sheet, is_blank, key
@@ -27,6 +28,8 @@ def _time_column(sheet: Sheet, roles: dict[str, list[str]], options: Options) ->
     parts: dict[str, Any] = {p: cells[roles[p][0]] for p in OF_TIME[1:] if p in roles}
     if "time" in roles:
         return cells[roles["time"][0]]
+    if parts.keys() & {"week", "month", "day"}:
+        parts.pop("quarter", None)
     within = [part for part in ("week", "month", "quarter") if part in parts]
     if "year" in parts and within:
         finer = parts[within[0]]
@@ -58,11 +61,12 @@ def _time_column(sheet: Sheet, roles: dict[str, list[str]], options: Options) ->
     return pd.Series(times, cells.index, name="time").astype(object)
 
 
-def _numbers_the_rows(column: pd.Series) -> bool:
-    if _ROW_NUMBER.fullmatch(key(column.name)):
+def _numbers_the_rows(sheet: Sheet, column: str) -> bool:
+    name, is_first = key(column), column == sheet.cells.columns[0]
+    if _ROW_NUMBER.fullmatch(name) and (is_first or len(name) > 2):  # ID and NO are places too.
         return True
-    numbers = pd.to_numeric(column[:1000], errors="coerce")
-    return len(numbers) >= 8 and numbers.iloc[0] in (0, 1) and (numbers.diff()[1:] == 1).all()
+    numbers = pd.to_numeric(sheet.cells[column][:1000], errors="coerce")
+    return is_first and len(numbers) >= 4 and bool((numbers.diff()[1:] == 1).all())
 
 
 def _holding(sheet: Sheet, columns: list[str], test: Any) -> list[str]:
@@ -82,19 +86,21 @@ def _no_time(sheet: Sheet, free: list[str]) -> TableError:
     )
 
 
-def _value_columns(sheet: Sheet, roles: dict[str, list[str]], free: list[str]) -> list[str]:
+def _value_columns(
+    sheet: Sheet, roles: dict[str, list[str]], free: list[str], options: Options
+) -> list[str]:
     if "value" in roles:
         return roles["value"]
-    cells = sheet.cells
+    cells, marks = sheet.cells, MISSING | set(map(fold, [*options.missing, *options.zero]))
+
+    def is_word(cell: Any) -> bool:
+        return fold(cell)[0].isalpha() and fold(cell) not in marks
+
     filled = [
-        c for c in free if not cells[c].map(is_blank).all() and not _numbers_the_rows(cells[c])
+        c for c in free if not cells[c].map(is_blank).all() and not _numbers_the_rows(sheet, c)
     ]
-    numeric = _holding(
-        sheet, filled, lambda c: looks_numeric(c) or len(key(c)) < 2 or key(c)[0] == "<"
-    )
-    words = _holding(
-        sheet, filled, lambda c: not looks_numeric(c) and len(key(c)) > 3 and key(c)[0] != "<"
-    )
+    words = _holding(sheet, filled, is_word)
+    numeric = [column for column in filled if column not in words]
     if filled and not words and (len(filled) == 1 or "group" not in roles):
         return filled
     raise TableError(
@@ -133,7 +139,7 @@ def lay_out(sheet: Sheet, options: Options, extras: tuple[str, ...], notes: list
             raise DiffmixError(f"{sheet.name} has over {MAX_ROWS:,} values, which is the limit.")
         rest = [""] * (list(cells.columns).count("") == 1) + [c for c in free if c not in named]
         return lay_out_across(sheet, chosen, rest, roles.get("group"), summed, extras, notes)
-    values = [] if options.line_list else _value_columns(sheet, roles, free)
+    values = [] if options.line_list else _value_columns(sheet, roles, free, options)
     if len(values) * len(cells) > MAX_ROWS:
         raise DiffmixError(f"{sheet.name} has over {MAX_ROWS:,} values, which is the limit.")
 

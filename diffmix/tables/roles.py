@@ -8,6 +8,7 @@ from ..core.errors import listing
 from .errors import TableError
 from .options import Options, as_list
 from .sheet import Sheet, key
+from .spellings import first_of_two_years, tidy
 
 _NAMES = {
     "time": "time, start, date, t, start date, week start, week starting, week beginning, "
@@ -57,7 +58,19 @@ class Layout:
 
 def known_names(options: Options) -> set[str]:
     named = [key(name) for value in options.columns.values() for name in as_list(value)]
-    return {*named, *(name for names in OBVIOUS.values() for name in names)}
+    # "low" and "high" are groups more often than they are headers.
+    usual = (names for role, names in OBVIOUS.items() if role not in ("lower", "upper", "se"))
+    return {*named, *(name for names in usual for name in names)}
+
+
+def _is_meant(sheet: Sheet, column: str, options: Options) -> bool:
+    """Whether a column with an everyday name has the role that the name suggests."""
+    if key(column) == "observation":
+        return "target end date" in map(key, sheet.cells.columns)
+    if key(column) != "season":
+        return True
+    seasons = {tidy(cell) for cell in sheet.cells[column].unique()}
+    return any(map(first_of_two_years, seasons)) and bool(len(seasons) > 1 or options.weeks)
 
 
 def roles_of(sheet: Sheet, options: Options, extras: tuple[str, ...]) -> dict[str, list[str]]:
@@ -76,6 +89,7 @@ def roles_of(sheet: Sheet, options: Options, extras: tuple[str, ...]) -> dict[st
         ):
             continue
         found = [sheet.column(c) for c in sheet.cells.columns if key(c) in names and c not in taken]
+        found = [column for column in found if _is_meant(sheet, column, options)]
         found = [column for column in found if key(column) == role] or found
         found = [column for column in found if key(column) not in _LAST_RESORTS] or found
         if len(found) > 1 and role != "group":

@@ -42,3 +42,11 @@ def test_leaps_follow_the_ode_in_a_large_population_with_a_change():
 def test_fractions_of_a_person_are_refused():
     with pytest.raises(dm.DiffmixError, match="whole people"):
         dm.simulate_stochastic(one_group(), TIMES)
+
+
+def test_a_rate_among_people_divides_by_their_time_at_risk():
+    outputs = {"hazard": {"of": "recovery", "among": "I"}}
+    model = one_group(dm.SIR(0, 0.5), size=20_000, infected=10_000, outputs=outputs)
+    assert_allclose(dm.simulate(model, [0, 2]).output("hazard"), 0.5)
+    # Some 6,300 recoveries give a relative standard error of 1.3%.
+    assert_allclose(dm.simulate_stochastic(model, [0, 2]).output("hazard"), 0.5, rtol=0.05)
