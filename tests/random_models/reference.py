@@ -160,7 +160,7 @@ class Reference:
         for flow in self.flows:
             if flow["rate"] == "doses / sum(S)":  # Nobody waits less than a billionth.
                 found.append(
-                    people["S"] * known["doses"] / max(people["S"].real.sum(), known["doses"] / 1e9)
+                    people["S"] * known["doses"] / (abs(people["S"].real.sum()) + known["doses"] / 1e9)
                 )
                 continue
             rate = self.formula(flow["rate"], known | people)
@@ -291,9 +291,10 @@ class Reference:
                 )
                 return np.vstack([change, amounts]).ravel()
 
-            solved = solve_ivp(
-                field, (a - self.start, b - self.start), y.ravel(), "LSODA", rtol=1e-10, atol=1e-9
-            )
+            # LSODA can fail to notice that the doses have turned stiff, and then creeps for ever.
+            method, rtol = ("BDF", 1e-8) if "doses" in self.drawn.features else ("LSODA", 1e-10)
+            span = (a - self.start, b - self.start)
+            solved = solve_ivp(field, span, y.ravel(), method, rtol=rtol, atol=1e-9)
             assert solved.success
             y = solved.y[:, -1].reshape(y.shape)
         states = np.array(states)
