@@ -132,7 +132,8 @@ def resolve(tree: Any, path: Any, labels: Labels) -> Target:
         axes = PAIR[: 1 + ("," in inside)]
     if not axes:
         raise DiffmixError(f'{name} is a single number; write it without "[{inside}]".')
-    if len(axes) > len(shape) and not set(axes[len(shape) :]) <= set(PAIR):
+    whole_level = len(shape) == 1 and axes[0] not in PAIR and "," not in inside
+    if len(axes) > len(shape) and (whole_level or not set(axes[len(shape) :]) <= set(PAIR)):
         axes = axes[: len(shape)]
     extent = shape + (len(labels),) * (len(axes) - len(shape))
     with located(path):

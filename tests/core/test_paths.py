@@ -125,3 +125,9 @@ PIECES += ["[", "]", ",", "core", "*", ":", "|", "=", "0", " ", "flow_parameters
 def test_any_path_gives_a_number_or_a_diffmix_error(path):
     with contextlib.suppress(dm.DiffmixError):
         assert np.isfinite(MODEL.get(path)).all()
+
+
+def test_one_level_of_a_schedule_has_a_path():
+    walk = dm.Schedule("disease.recovery", [0, 1, 2], factors=[1, 2, 3])
+    model = two_groups(changes={"walk": walk}).replace({"changes.walk.factors[1]": 5})
+    assert model.changes.walk.factors.tolist() == [1, 5, 3]
