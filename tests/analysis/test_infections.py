@@ -191,6 +191,7 @@ def test_naming_the_first_compartment_leaves_it_the_rest_of_the_size():
     assert_allclose(two.replace({"initial.S[a]": 5, "population.size": 200}).initial.S, [5, 199])
 
 
+@pytest.mark.slow
 def test_large_models_have_the_r0_the_slopes_and_the_rest_of_their_dense_matrices():
     rng, shape = np.random.default_rng(0), (6, 4, 3)
     size, contacts = rng.uniform(1, 2, 72), rng.uniform(0.5, 3, 72)

@@ -71,6 +71,7 @@ def test_sir_example_4_2_1_spreads_and_depends_on_beta_12():
     assert curve.min() > 1 and curve.iloc[-1] < curve.iloc[0]
 
 
+@pytest.mark.slow
 def test_the_sir_continuum_conserves_people_and_converges():
     coarse, fine = (dm.simulate(sir_paper.continuum(nodes), [0, 20]) for nodes in (12, 24))
     assert_allclose(fine.living[-1].sum(), 650)  # True only with μ + γ(x) in eq. 21.
@@ -90,6 +91,7 @@ def distance(table, kernel):
 
 
 @pytest.mark.parametrize("kernel", ["Laplace", "Gaussian"])
+@pytest.mark.slow
 def test_blythes_rule_is_peaked_for_a_narrow_kernel_and_proportionate_for_a_broad_one(kernel):
     narrow, broad = blythe.densities(0.1, 0.5, 5), blythe.densities(0.5, 0.1, 5)
     assert (narrow[kernel] - narrow["proportionate"]).idxmax() == pytest.approx(5, abs=0.7)

@@ -32,6 +32,7 @@ def test_the_prior_predictive_spans_the_priors_epidemics():
     assert_allclose(table.loc[0, ["q5", "median", "q95"]].astype(float), ends, rtol=0.1)
 
 
+@pytest.mark.slow
 def test_a_forecast_its_paired_scenario_and_its_score():
     calendar = dm.Calendar("day", "2024-01-01")
     (whole,) = dm.synthesize(MODEL, until=40, calendar=calendar)

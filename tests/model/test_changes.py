@@ -42,6 +42,7 @@ def test_a_pulse_moves_people_once():
     assert_allclose(run.states[2:, :2, 0], after, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_gradients_by_level_and_timing_are_right_even_where_times_coincide():
     changes = {
         "step": dm.Step(BETA, 10, factor=0.6, duration=12.5),

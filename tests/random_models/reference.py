@@ -160,7 +160,9 @@ class Reference:
         for flow in self.flows:
             if flow["rate"] == "doses / sum(S)":  # Nobody waits less than a billionth.
                 found.append(
-                    people["S"] * known["doses"] / (abs(people["S"].real.sum()) + known["doses"] / 1e9)
+                    people["S"]
+                    * known["doses"]
+                    / (abs(people["S"].real.sum()) + known["doses"] / 1e9)
                 )
                 continue
             rate = self.formula(flow["rate"], known | people)

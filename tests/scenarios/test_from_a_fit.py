@@ -99,7 +99,7 @@ def test_from_a_design_to_a_decision(run, tmp_path):
     # The latest rows were incomplete, and the forecast is not: it is near the true Monday's count.
     study = dm.load_study(tmp_path / "model.toml")
     whole = dm.synthesize(study.model, study.designs(), until=42, calendar=study.calendar, seed=1)
-    monday = whole[0].table.query("group == 'a' and start == '2024-01-29'")["value"].item()
+    monday = whole[0].table.set_index(["group", "start"])["value"]["a", pd.Timestamp("2024-01-29")]
     assert abs(cases["value"] - monday) < 5 * np.sqrt(monday)
     scores = dm.forecast(posterior, 42, draws=100).score(whole[2:])
     assert 0.7 < scores["wis"]["rate"] / scores["crps"]["rate"] < 1

@@ -40,6 +40,7 @@ def test_incidence_stays_exact_deep_in_the_tail():
     assert_allclose(late[1:] / late[:-1], np.exp(2 * (0.5 * run["S"][-1, 0] - 0.25)), rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_close_output_times_take_a_step_each_so_any_number_of_them_can_be_asked_for():
     times = np.linspace(0, 50, 10_001)
 

@@ -49,6 +49,7 @@ def test_outcomes_over_a_grid_have_their_closed_forms():
     assert len(dm.heat_map(found, "r0").axes[0].collections) == 2
 
 
+@pytest.mark.slow
 def test_bad_members_are_marked_and_spoil_no_neighbor():
     table = pd.DataFrame({BETA: np.full(600, 0.5), GAMMA: 0.25})
     table.loc[[3, 4, 300], GAMMA] = -1, np.nan, 1e9
