@@ -17,6 +17,9 @@ def warn_if_running(sheet: Sheet, rows: pd.DataFrame, notes: list[str]) -> None:
     steps = rows.dropna(subset="low").groupby("group")["low"].diff().dropna()
     rises, falls = steps[steps > 0], -steps[steps < 0]
     series = rows["group"][steps.index[steps != 0]].nunique()
+    early, late = (part.sum() for part in np.array_split(steps.to_numpy(), 2))
+    if len(steps) <= 20 * series and late > 1.5 * early:  # The first weeks of an outbreak look so.
+        return
     if len(rises) >= max(4, 3 * series, 5.5 * len(falls)) and falls.sum() <= 0.05 * rises.sum():
         message = (
             f"{sheet.name}: the counts hardly ever fall, so they look cumulative, but they were "

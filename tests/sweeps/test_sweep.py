@@ -190,6 +190,7 @@ def test_a_sweep_over_several_devices_survives_a_kill(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.computes  # Like the workers, so that results agree to the bit.
 def test_a_dask_cluster_gives_the_same_though_a_worker_is_killed(monkeypatch):
     from distributed import LocalCluster
 

@@ -132,6 +132,7 @@ def test_a_running_total_counts_up_to_and_including_its_date(read):
     assert list(table["value"]) == [5, 3, 9]
     with pytest.warns(dm.DiffmixWarning, match="look cumulative"):
         read("time,a,b|1,20,50|2,26,70|3,25,95|4,31,110|5,33,118")
+    assert read("time,cases|1,4|2,5|3,9|4,11|5,17|6,22|7,31")["value"].sum() == 99
 
 
 @pytest.mark.parametrize(
