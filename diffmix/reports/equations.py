@@ -104,7 +104,8 @@ def _written(tree: Expression, by_group: Collection[str], within: int = 0) -> st
         case "sqrt":
             text, binds = rf"\sqrt{{{part(0)}}}", 1
         case "sum":
-            text, binds = rf"\sum_k {part(0, 1).replace('_i', '_k')}", 0
+            summed = re.sub(r"(?<!\\)_i", "_k", part(0, 1))  # The subscript, and no part of a name.
+            text, binds = rf"\sum_k {summed}", 0
         case name:
             inside = ", ".join(part(i) for i in range(len(tree.arguments)))
             text, binds = rf"\mathrm{{{name}}}\left({inside}\right)", 2
