@@ -15,9 +15,7 @@ gc.set_threshold(100_000, 50, 100)
 os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1")
 
 import diffmix as dm  # noqa: E402
-from diffmix.core.settings import use_compilation_cache  # noqa: E402
 
-use_compilation_cache()
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, max_examples=150
 )

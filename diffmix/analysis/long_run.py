@@ -3,13 +3,13 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from ..core.arrays import frozen, is_concrete, or_nan, ratio
+from ..core.compiled import compiled
 from ..core.errors import DiffmixError, SolveError
 from ..core.parameters import Record, with_fields
 from ..model import rates
@@ -18,9 +18,10 @@ from ..model.disease import INCIDENCE
 from ..model.initial import held_empty
 from ..model.model import Model, State, require_model
 from ..model.roles import Role, reachable
+from ..simulation.accuracy import Accuracy
 from ..simulation.rest import endemic
 from ..simulation.simulate import NO_EQUILIBRIUM, warn_about_start
-from ..simulation.solving import Accuracy, solve
+from ..simulation.solving import solve
 from ..simulation.timeline import pulses_of
 from ..system.counters import PULSED
 from ..system.system import System
@@ -45,11 +46,15 @@ class Equilibrium(Compartments):
     @property
     def stable(self) -> Array:
         """Whether no disturbance grows. A closed population's constant size does not count."""
-        values = self.eigenvalues
-        return jnp.max(values.real) <= 1e-9 * jnp.max(jnp.abs(values))
+        return _none_grows(self.eigenvalues)
 
 
-@eqx.filter_jit
+@compiled
+def _none_grows(eigenvalues: Array) -> Array:
+    return jnp.max(eigenvalues.real) <= 1e-9 * jnp.max(jnp.abs(eigenvalues))
+
+
+@compiled
 def _eigenvalues(model: Model, state: State) -> Array:
     model.labels.require_dense("the eigenvalues of an equilibrium")
     system = System(model)
@@ -60,7 +65,7 @@ def _eigenvalues(model: Model, state: State) -> Array:
     return jnp.linalg.eigvals(jax.jacfwd(change)(state).reshape(state.size, state.size))
 
 
-@eqx.filter_jit
+@compiled
 def _endemic(model: Model, without: tuple[str, ...]) -> tuple[State, State]:
     system = System(model)
     state, found = endemic(system, without)
@@ -135,7 +140,7 @@ class _Horizon(NamedTuple):
     tries: Array
 
 
-@eqx.filter_jit
+@compiled
 def _final_size(model: Model) -> Array:
     model, disease = model.refreshed(), model.disease
     state, start = model.given_state(), jnp.asarray(model.origin)

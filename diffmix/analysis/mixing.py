@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from ..core.arrays import is_concrete, outer, ratio
+from ..core.compiled import compiled
 from ..core.errors import DiffmixError
 from ..mixing.base import Census, apply
 from ..mixing.combined import CombinedMixing, ContactMatrixMixing, reciprocity_gap
@@ -52,7 +53,7 @@ def mixing_summary(model: Model) -> MixingSummary:
     return _summary(model, infection_free_state(model).state)
 
 
-@eqx.filter_jit
+@compiled
 def _summary(model: Model, state: Array) -> MixingSummary:
     model = System(model).model
     census, labels = model.census(state), model.labels
@@ -71,7 +72,7 @@ def _summary(model: Model, state: Array) -> MixingSummary:
     )
 
 
-@eqx.filter_jit
+@compiled
 def _probe(model: Model, states: Any) -> dict[str, Array]:
     model = System(model).model
 

@@ -3,13 +3,13 @@
 import json
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from ..core.arrays import frozen, is_concrete, or_nan, precision
+from ..core.compiled import compiled
 from ..core.errors import DiffmixError
 from ..core.links import links_in
 from ..core.parameters import as_parameter, put, with_fields
@@ -63,7 +63,7 @@ def _times(model: Model, path: str, factor: Array) -> Model:
     return put(model, tuple(path.split(".")), model.get(path) * factor).refreshed()
 
 
-@eqx.filter_jit
+@compiled
 def _factor_for(model: Model, path: str, value: Array) -> Array:
     """What to multiply the number at `path` by; NaN if nothing gives that R0."""
     if _is_proportional(model):

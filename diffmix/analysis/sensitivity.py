@@ -1,23 +1,28 @@
 """Exact derivatives and elasticities of any outcome, by path."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from jax import Array
 
 from ..core import plotting
+from ..core.arrays import AnyArray
+from ..core.compiled import compiled
 from ..core.errors import DiffmixError
 from ..core.parameters import walk
+from ..core.paths import Target
 from ..model.checks import require_used, warn_of_stale_functions
 from ..model.model import Model, require_model
 from ..simulation.simulate import as_times, simulate
 from ..system.counters import output_named
 
 _MAX_ENTRIES = 50_000_000
+Outcome = Callable[..., AnyArray] | str  # a function of the model or the run, or a name
 
 
 class Sensitivity(pd.DataFrame):
@@ -54,9 +59,32 @@ class Sensitivity(pd.DataFrame):
         return figure
 
 
+def _measure(model: Model, outcome: Outcome, times: Array | None) -> Array:
+    model = model.refreshed()  # A step in a formula's own number adds to the formula.
+    if not isinstance(outcome, str):
+        return jnp.asarray(outcome(model if times is None else simulate(model, times)))
+    run = simulate(model, times)
+    declared = any(outcome == output.name for output in model.outputs)
+    return run.output(outcome) if declared else run.by_group(outcome)
+
+
+@compiled
+def _slopes(
+    model: Model, targets: tuple[Target, ...], outcome: Outcome, times: Array | None, reverse: bool
+) -> list[Array]:
+    def after(steps: list[Array]) -> Array:
+        changed = model
+        for target, step in zip(targets, steps, strict=True):
+            changed = target.set(changed, target.get(changed) + step)
+        return _measure(changed, outcome, times)
+
+    jacobian = jax.jacrev if reverse else jax.jacfwd
+    return jacobian(after)([jnp.zeros_like(target.get(model)) for target in targets])
+
+
 def sensitivity(
     model: Model,
-    outcome: Callable[[Any], Any] | str,
+    outcome: Outcome,
     paths: Sequence[str] | None = None,
     *,
     times: Any = None,
@@ -82,25 +110,14 @@ def sensitivity(
     targets = [model.target(path) for path in paths]
     grid = None if times is None else as_times(times, model)
 
-    def measure(steps: list[jax.Array]) -> jax.Array:
-        changed = model
-        for target, step in zip(targets, steps, strict=True):
-            changed = target.set(changed, target.get(changed) + step)
-        changed = changed.refreshed()  # A step in a formula's own number adds to the formula.
-        subject: Any = changed if grid is None else simulate(changed, grid)
-        if isinstance(outcome, str):
-            declared = any(outcome == output.name for output in model.outputs)
-            return subject.output(outcome) if declared else subject.by_group(outcome)
-        return jnp.asarray(outcome(subject))
-
+    if callable(outcome) and not getattr(outcome, "__module__", "").startswith("diffmix."):
+        outcome = functools.partial(outcome)  # It is traced anew: what it reads may have changed.
     values = [np.asarray(target.get(model)) for target in targets]
-    zeros = [jnp.asarray(np.zeros_like(value)) for value in values]
-    level = np.asarray(measure(zeros))  # Run outside jit first, so that a failure is explained.
+    level = np.asarray(_measure(model, outcome, grid))  # Outside jit, a failure is explained.
     count = sum(value.size for value in values)
     if count * level.size > _MAX_ENTRIES:
         raise DiffmixError(f"{count * level.size:,} derivatives are too many. Name fewer paths.")
-    jacobian = jax.jacrev if level.size < count else jax.jacfwd
-    parts = eqx.filter_jit(jacobian(measure))(zeros)
+    parts = jax.device_get(_slopes(model, tuple(targets), outcome, grid, level.size < count))
     slopes = np.concatenate([np.reshape(part, (level.size, -1)).T for part in parts])
     flat = np.concatenate([value.ravel() for value in values])[:, None]
     axes: dict[str, Any] = {"path": [entry for target in targets for entry in target.entries()]}

@@ -2,20 +2,21 @@
 
 from typing import Any
 
-import equinox as eqx
 import numpy as np
 
+from ..core.compiled import compiled
 from ..core.errors import SolveError
 from ..model.disease import INCIDENCE
 from ..model.flows import Infection
 from ..model.model import Model, require_model
+from ..simulation.accuracy import Accuracy
 from ..simulation.equations import SOLVED
 from ..simulation.simulate import as_times, warn_about_start, why_failed
-from ..simulation.solving import Accuracy, solve
+from ..simulation.solving import solve
 from ..system.counters import CausedBy
 
 ELSEWHERE = "elsewhere"
-_solve = eqx.filter_jit(solve)
+_solve = compiled(solve)
 
 
 def who_infected_whom(

@@ -4,17 +4,17 @@ They take the parameters as they are at the model's start, before any change ove
 imported cases.
 """
 
-import functools
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jaxtyping import Array, Float
 
-from ..core.arrays import is_concrete, or_nan, ratio
+from ..core.arrays import AnyArray, is_concrete, or_nan, ratio
+from ..core.compiled import compiled
 from ..core.errors import DiffmixError, SolveError, text
 from ..mixing.checks import require_met
 from ..model import rates
@@ -33,6 +33,9 @@ from .perron import projector, spectral_bound, spectral_radius
 
 # Beyond this, a reproduction number only counts the leak that `Generation` adds.
 _ENDLESS = 1e18
+Result = TypeVar("Result")
+# New cases by the compartment that they enter and their group, from one case of each such kind.
+ByEntry = Float[Array, "entry group entry partner"]
 
 
 def _free_state(system: System) -> State:
@@ -85,19 +88,11 @@ def _explain(model: Model) -> None:
     )
 
 
-def explained(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile a function of a model, and outside compiled code say why it gave NaN."""
-    compiled = eqx.filter_jit(function)
-
-    @functools.wraps(function)
-    def checked(model: Model, *args: Any, **options: Any) -> Any:
-        require_model(model)
-        result = compiled(model, *args, **options)
-        if is_concrete(result) and any(np.isnan(x).any() for x in jax.tree.leaves(result)):
-            _explain(model)
-        return result
-
-    return checked
+def _explained(model: Model, result: Result) -> Result:
+    """The result; but outside compiled code, an error that says why it is NaN, if it is."""
+    if is_concrete(result) and any(np.isnan(x).any() for x in jax.tree.leaves(result)):
+        _explain(model)
+    return result
 
 
 class Compartments(eqx.Module):
@@ -126,13 +121,13 @@ class Compartments(eqx.Module):
         return str(self.to_xarray().to_pandas().to_string())
 
 
-@eqx.filter_jit
+@compiled
 def _population_growth(model: Model, state: State) -> Array:
     system = System(model)
     return jnp.asarray(system.growth(system.transfers(state), state))
 
 
-@eqx.filter_jit
+@compiled
 def _free_people(model: Model) -> State:
     system = System(model)
     return system.people(_free_state(system))
@@ -151,44 +146,66 @@ def infection_free_state(model: Model) -> Compartments:
     return Compartments(model, state)
 
 
-def _matrix(model: Model) -> tuple[Array, tuple[int, ...]]:
-    """The next-generation matrix over (entry, group), and the shape that unfolds it."""
+@compiled
+def _unexplained_matrix(model: Model) -> Array:
     generation = first_generation(model)
-    return trusted(generation, generation.as_matrix()), generation.shape * 2
+    return trusted(generation, generation.as_matrix()).reshape(generation.shape * 2)
 
 
-@explained
+def _matrix(model: Model) -> ByEntry:
+    require_model(model)
+    return _explained(model, _unexplained_matrix(model))
+
+
+def _square(matrix: ByEntry) -> Array:
+    return matrix.reshape(matrix.shape[0] * matrix.shape[1], -1)
+
+
 def next_generation_matrix(model: Model) -> GroupArray:
     """K[group, partner]: infections in `group` from one new case in `partner`.
 
     Where cases enter by several compartments, a case is of the mix that a growing epidemic has.
     """
-    matrix, shape = _matrix(model)
-    by_entry = matrix.reshape(shape).sum(axis=0)
-    if shape[0] == 1:
-        return GroupArray(by_entry[:, 0], model.labels)
+    return GroupArray(_by_groups(_matrix(model)), model.labels)
+
+
+@compiled
+def _by_groups(matrix: ByEntry) -> Array:
+    by_entry, square = matrix.sum(axis=0), _square(matrix)
+    if len(matrix) == 1:
+        return by_entry[:, 0]
     # A group that the leading mode does not reach takes the mix of any cases, or else an even one.
-    mix = jnp.ones(shape[:2])
-    for weights in (matrix.sum(axis=1), projector(matrix).sum(axis=1)):
-        weights = weights.reshape(shape[:2])
+    mix = jnp.ones(matrix.shape[:2])
+    for weights in (square.sum(axis=1), projector(square).sum(axis=1)):
+        weights = weights.reshape(mix.shape)
         reached = weights.sum(axis=0) > 1e-13 * jnp.max(weights)
         mix = jnp.where(reached[None], weights, mix)
-    return GroupArray(jnp.sum(by_entry * (mix / mix.sum(axis=0)[None])[None], axis=1), model.labels)
+    return jnp.sum(by_entry * (mix / mix.sum(axis=0)[None])[None], axis=1)
 
 
-@explained
 def r0(model: Model) -> Array:
     """The basic reproduction number: the spectral radius of the next-generation matrix."""
+    require_model(model)
+    return _explained(model, _r0(model))
+
+
+@compiled
+def _r0(model: Model) -> Array:
     generation = first_generation(model)
     return trusted(generation, leading_eigenvalue(generation))
 
 
-@explained
 def growth_rate(model: Model) -> Array:
     """The early exponential growth rate: the leading eigenvalue of F - V.
 
     With `population.births` it is that of the infected share, so R0 = 1 stays the threshold.
     """
+    require_model(model)
+    return _explained(model, _growth_rate(model))
+
+
+@compiled
+def _growth_rate(model: Model) -> Array:
     generation = first_generation(model)
     return trusted(generation, spectral_bound(generation.jacobian()))
 
@@ -205,31 +222,38 @@ def reproduction_number(run: Run) -> Array:
     return run.along(_effective)
 
 
-@explained
 def r0_contributions(model: Model) -> GroupArray:
     """Each pair's share of R0, its elasticity. All add to 1, and a row's sum is its group's."""
-    matrix, shape = _matrix(model)
-    shares = ratio(projector(matrix).T * matrix, spectral_radius(matrix))
-    return GroupArray(shares.reshape(shape).sum(axis=(0, 2)), model.labels)
+    return GroupArray(_contributions(_matrix(model)), model.labels)
 
 
-@explained
+@compiled
+def _contributions(matrix: ByEntry) -> Array:
+    square = _square(matrix)
+    shares = ratio(projector(square).T * square, spectral_radius(square))
+    return shares.reshape(matrix.shape).sum(axis=(0, 2))
+
+
 def type_reproduction_number(model: Model, groups: str) -> Array:
     """Cases in `groups` from one such case, directly or by way of the other groups.
 
     Protecting a share 1 - 1/T of them stops the infection. T is infinite if the others can
     sustain it alone.
     """
-    matrix, shape = _matrix(model)
-    chosen = np.tile(model.labels.mask(text("groups", groups)), shape[0])[:, None]
-    others = jnp.where(chosen, 0, matrix)
+    return _type_number(_matrix(model), model.labels.mask(text("groups", groups)))
+
+
+@compiled
+def _type_number(matrix: ByEntry, groups: AnyArray) -> Array:
+    chosen, square = jnp.tile(groups, len(matrix))[:, None], _square(matrix)
+    others = jnp.where(chosen, 0, square)
     sustained = spectral_radius(others) >= 1
-    by_others = jnp.linalg.inv(jnp.eye(len(matrix)) - jnp.where(sustained, 0, others))
-    number = spectral_radius(jnp.maximum(jnp.where(chosen, matrix, 0) @ by_others, 0))
+    by_others = jnp.linalg.inv(jnp.eye(len(square)) - jnp.where(sustained, 0, others))
+    number = spectral_radius(jnp.maximum(jnp.where(chosen, square, 0) @ by_others, 0))
     return jnp.where(sustained, jnp.inf, number)
 
 
-@eqx.filter_jit
+@compiled
 def _invasion_number(model: Model, compartments: tuple[str, ...]) -> tuple[Array, Array]:
     system = System(model)
     state, found = endemic(system, compartments)

@@ -10,6 +10,7 @@ from typing import Annotated, Any
 import typer
 
 from ..core.errors import DiffmixError, DiffmixWarning
+from ..core.settings import collector_paused
 
 app = typer.Typer(
     help="Simulate, fit and control infections that spread between groups who choose their partners.",
@@ -35,11 +36,9 @@ Fitted = Annotated[Path | None, _option(help="Use the draws of this fit.", metav
 
 
 def _run(module: str, command: str, arguments: dict[str, Any]) -> None:
-    from ..core.settings import use_compilation_cache
-
-    if module != "tables":
-        use_compilation_cache()
-    getattr(importlib.import_module(f".{module}", __package__), command)(**arguments)
+    with collector_paused():
+        run = getattr(importlib.import_module(f".{module}", __package__), command)
+    run(**arguments)
 
 
 @app.command()

@@ -1,6 +1,8 @@
 """The commands `simulate`, `analyze` and `describe`."""
 
 import sys
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -11,12 +13,18 @@ import pandas as pd
 import diffmix as dm
 
 from ..analysis.long_run import why_open
+from ..core.compiled import hastily
 from ..core.errors import DiffmixError, finite, located, whole
 from ..core.output import as_csv, refuse_existing, write_text, writing
 from ..tables.reader import as_text
 from .console import assignments, print_json, say
 
 _MOST_GROUPS_SHOWN = 200
+
+
+def _hastily(model: dm.Model) -> AbstractContextManager[None]:
+    """A small model's programs run for less time than optimizing them would take."""
+    return hastily() if len(model.groups) <= _MOST_GROUPS_SHOWN else nullcontext()
 
 
 def simulate(
@@ -34,11 +42,14 @@ def simulate(
         10**7,
     )
     times = np.append(start + step * np.arange(max(count, 1)), end)
-    with located(model):
-        run = dm.simulate(study.model, times, solver=solver, max_steps=max_steps)
-    columns = [*study.model.disease.compartments, "incidence", "partners"]
-    columns += [output.name for output in study.model.outputs]
-    table = run.to_xarray()[columns].to_dataframe().reset_index()
+    own = study.model
+    with located(model), _hastily(own):
+        run = dm.simulate(own, times, solver=solver, max_steps=max_steps)
+        columns = {name: run.column(name) for name in (*own.disease.compartments, "incidence")}
+        columns["partners"] = np.asarray(run.partners)
+        columns |= {output.name: run.column(output.name) for output in own.outputs}
+    rows = pd.MultiIndex.from_product([times, own.groups], names=["time", "group"])
+    table = pd.DataFrame({name: x.ravel() for name, x in columns.items()}, rows).reset_index()
     if study.calendar.dated:
         table.insert(
             1, "date", as_text(pd.DataFrame({"date": study.calendar.date(table["time"])}))["date"]
@@ -83,49 +94,63 @@ def _long_run(model: dm.Model) -> dict[str, Any]:
         return {"long_run": f"Not known: {error}"}
 
 
-def _analysis(model: dm.Model) -> dict[str, Any]:
+def _thresholds(model: dm.Model) -> dict[str, Any]:
     disease = model.disease
-    found: dict[str, Any] = {
+    ways = (f"{f.name}: {f.source or 'outside'} → {f.target}" for f in disease.new_infections)
+    found = {
         "r0": dm.r0(model),
         "growth_rate": dm.growth_rate(model),
         "groups": model.groups,
         "infected": disease.infected,
-        "new_infections": [
-            f"{f.name}: {f.source or 'outside'} → {f.target}" for f in disease.new_infections
-        ],
+        "new_infections": list(ways),
     }
     if model.population.births is not None:
         found["population_growth"] = dm.infection_free_state(model).population_growth
-    if len(model.groups) > _MOST_GROUPS_SHOWN:
-        return found
-    mixing, free = dm.mixing_summary(model), np.asarray(dm.infection_free_state(model).state)
-    slopes = pd.DataFrame(dm.sensitivity(model, dm.r0)).query("derivative != 0")
-    levels = [
-        f"{k}={v}" if len(model.population.strata) > 1 else v
-        for k, vs in model.population.strata.items()
-        for v in vs
-    ]
-    return found | {
+    return found
+
+
+def _generations(model: dm.Model) -> dict[str, Any]:
+    strata = model.population.strata
+    levels = [f"{k}={x}" if len(strata) > 1 else x for k, each in strata.items() for x in each]
+    free = np.asarray(dm.infection_free_state(model).state)
+    return {
         "next_generation_matrix": dm.next_generation_matrix(model).values,
         "r0_contributions": dm.r0_contributions(model).values,
         "type_reproduction_numbers": {
             x: dm.type_reproduction_number(model, x) for x in levels[:12]
         },
         "infection_free_state": dict(zip(model.disease.compartments, free, strict=True)),
-        **_long_run(model),
+    }
+
+
+def _mixing(model: dm.Model) -> dict[str, Any]:
+    mixing = dm.mixing_summary(model)
+    return {
         "partners": mixing.partners.values,
         "partner_shares": mixing.shares.values,
-        **{
-            name: getattr(mixing, name)
-            for name in ("assortativity", "balance_residual", "reciprocity_gap")
-        },
-        "r0_sensitivity": slopes.to_dict("index"),
+        "assortativity": mixing.assortativity,
+        "balance_residual": mixing.balance_residual,
+        "reciprocity_gap": mixing.reciprocity_gap,
     }
+
+
+def _slopes(model: dm.Model) -> dict[str, Any]:
+    slopes = pd.DataFrame(dm.sensitivity(model, dm.r0))
+    return {"r0_sensitivity": slopes[slopes["derivative"] != 0].to_dict("index")}
+
+
+def _analysis(model: dm.Model) -> dict[str, Any]:
+    if len(model.groups) > _MOST_GROUPS_SHOWN:
+        return _thresholds(model)
+    parts = (_thresholds, _generations, _long_run, _mixing, _slopes)
+    with ThreadPoolExecutor(len(parts)) as pool:  # Some then compile while others are traced.
+        found = list(pool.map(lambda part: part(model), parts))
+    return {name: value for part in found for name, value in part.items()}
 
 
 def analyze(model: Path, json: bool, values: list[str] | None) -> None:
     study = dm.load_study(model, assignments(values))
-    with located(model):
+    with located(model), _hastily(study.model):
         found = jax.tree.map(
             lambda x: np.asarray(x) if isinstance(x, jax.Array) else x, _analysis(study.model)
         )

@@ -6,12 +6,30 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib import resources
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from .. import gallery
-from ..core.errors import DiffmixError, listing, one_of
+from ..core.errors import DiffmixError, counted, listing, located, one_of
 from ..core.output import as_csv, write_text
+from ..core.records import Document
 from .console import assignments, say
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+# Tables of these kinds, with these settings, read the same whatever the model is.
+_READ_ALIKE = ("incidence", "prevalence", "positivity", "partner_survey", "preference_survey")
+_NOT_ABOUT_READING = {
+    "kind",
+    "file",
+    "noise",
+    "dispersion",
+    "reporting",
+    "flow",
+    "delay",
+    "weekday",
+}
+_NOT_ABOUT_READING |= {"completeness", "compartments", "sensitivity", "specificity", "times"}
 
 
 def packaged(name: str) -> str:
@@ -33,26 +51,11 @@ def new(name: Path | None, example: str | None, listed: bool, overwrite: bool) -
 
 
 def data(table: Path, kind: str | None, name: str | None, settings: list[str] | None) -> None:
-    from ..tables.options import Options
     from ..tables.reader import as_text, read_table
 
     options = assignments(settings)
     if table.suffix == ".toml":
-        from ..files.study import load_study
-
-        names = [x.name for x in load_study(table).designs()]
-        if name is None and len(names) != 1:
-            raise DiffmixError(
-                f"{table} has {len(names)} tables. Choose with --name: {listing(names)}."
-            )
-        name = one_of("--name", name or names[0], names)
-        study = load_study(table, {f"data.{name}.{key}": value for key, value in options.items()})
-        entry = study.document["data"][name]
-        file = table.parent / entry.get("file", f"{name}.csv")
-        reading = {key: value for key, value in entry.items() if key in Options.names()}
-        with _advised(file, entry.get("kind", "incidence"), reading):
-            read = study.observations(lambda own, _: own == name)
-        (rows,) = (x.table for x in read if x.table is not None)
+        rows = _of_model_file(table, name, options)
     else:
         for key in [key for key in options if "." in key]:  # columns.time=date
             outer, inner = key.split(".", 1)
@@ -62,6 +65,36 @@ def data(table: Path, kind: str | None, name: str | None, settings: list[str] | 
             rows = read_table(table, kind, **options)
     say(*rows.attrs["notes"])
     sys.stdout.write(as_csv(as_text(rows)))
+
+
+def _of_model_file(path: Path, name: str | None, options: Document) -> "DataFrame":
+    """Building the model takes most of the time, so that is done only if the table needs it."""
+    from ..files.source import read_toml
+    from ..tables.options import Options
+    from ..tables.reader import read_table
+
+    with located(path):
+        document = read_toml(path)[1]
+    tables = document.get("data", {})
+    names = list(tables) if isinstance(tables, dict) else []
+    if name is None and len(names) != 1:
+        raise DiffmixError(
+            f"{path} has {counted(len(names), 'table')}. Choose with --name: {listing(names)}."
+        )
+    name = one_of("--name", name or names[0], names)
+    entry = tables[name] | options if isinstance(tables[name], dict) else {}
+    kind, file = entry.get("kind", "incidence"), path.parent / str(entry.get("file", f"{name}.csv"))
+    reading = {key: value for key, value in entry.items() if key in Options.names()}
+    plain = kind in _READ_ALIKE and set(entry) - set(reading) <= _NOT_ABOUT_READING
+    if entry and plain and not reading.get("line_list") and "set" not in document:
+        with _advised(file, kind, reading), located(path), located(f"data.{name}"):
+            return read_table(file, kind, **reading)
+    from ..files.study import load_study
+
+    study = load_study(path, {f"data.{name}.{key}": value for key, value in options.items()})
+    with _advised(file, kind, reading):
+        read = study.observations(lambda own, _: own == name)
+    return next(x.table for x in read if x.table is not None)
 
 
 @contextmanager

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import scipy.optimize
 
 from ..model.model import Model
 from .budgets import SHARED
@@ -18,6 +17,8 @@ from .search import Found
 
 def _evenly(problem: ControlProblem, efforts: list[np.ndarray], spent: Any) -> list[np.ndarray]:
     """One level for each lever, over all times and groups, that spends the same."""
+    import scipy.optimize
+
     even = []
     for handle, effort in zip(problem.handles, efforts, strict=True):
         price = np.ones(effort.shape[1]) if handle.counted else np.asarray(handle.price) + 1e-300

@@ -20,7 +20,6 @@ from ..core.errors import (
     whole,
 )
 from ..core.parameters import Record, with_fields
-from ..core.settings import use_compilation_cache
 from ..model.model import Model, require_model
 from ..model.prices import checked_price
 from ..simulation.simulate import people_at_start, warn_about_start
@@ -69,7 +68,6 @@ def optimize(
     Given a posterior for `model`, one policy is tuned on `draws` of it, for the mean of their
     worst `tail` (1 is the plain mean), and then judged on others.
     """
-    use_compilation_cache()
     tuning, judging, base, origin = _draws(model, draws)
     levers = dict(Record({"lever": levers} if isinstance(levers, Lever) else levers).items())
     ceilings = _ceilings(constraints, levers, budget)

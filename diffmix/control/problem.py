@@ -16,10 +16,11 @@ from ..core.arrays import AnyArray
 from ..core.parameters import Record, with_fields
 from ..model.disease import INCIDENCE
 from ..model.model import Model
+from ..simulation.accuracy import Accuracy
 from ..simulation.equations import Discount
 from ..simulation.grid import EvenSteps
 from ..simulation.run import Run
-from ..simulation.solving import Accuracy, solve
+from ..simulation.solving import solve
 from ..system.counters import Counter, Discounted, all_counters
 from .levers import Handle
 

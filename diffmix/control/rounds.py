@@ -3,13 +3,13 @@
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 
+from ..core.compiled import compiled
 from ..core.errors import SolveError
+from ..simulation.accuracy import Accuracy
 from ..simulation.grid import MAX_SUBSTEPS, STIFF, EvenSteps
-from ..simulation.solving import Accuracy
 from .budgets import Allowed
 from .problem import ControlProblem, Integrator, Outcome
 from .search import Found, Round, descend
@@ -18,7 +18,7 @@ _EXACT = Accuracy(rtol=1e-9)
 _SLACK = 1e-6  # Constraints aim this far inside their ceilings.
 
 
-@eqx.filter_jit
+@compiled
 def evaluate(problem: ControlProblem, efforts: Any, integrator: Integrator) -> Any:
     outcome = problem.outcomes(efforts, integrator)
     return outcome, *problem.summed_up(outcome)
@@ -35,7 +35,7 @@ def exactly(problem: ControlProblem, efforts: Any) -> tuple[Outcome, float, list
 
 
 def efforts_of(problem: ControlProblem, x: np.ndarray) -> list[np.ndarray]:
-    return jax.device_get(eqx.filter_jit(ControlProblem.efforts)(problem, x))
+    return jax.device_get(compiled(ControlProblem.efforts)(problem, x))
 
 
 def coarsest(

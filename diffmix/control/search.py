@@ -7,13 +7,12 @@ augmented Lagrangian.
 
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
-import optax
 from jax import Array
 
 from ..core.arrays import AnyArray
+from ..core.compiled import compiled
 from .budgets import Allowed
 from .problem import ControlProblem, Integrator
 
@@ -43,7 +42,7 @@ class Found(NamedTuple):
     iterations: Array
 
 
-@eqx.filter_jit
+@compiled
 def descend(
     problem: ControlProblem,
     allowed: Allowed,
@@ -52,6 +51,8 @@ def descend(
     starts: Any,
     multipliers: Any,
 ) -> Found:
+    import optax  # Opening a model file imports this module, and should not wait for optax.
+
     adam = optax.adam(0.08)
 
     def merit(x: Array, multipliers: Array) -> tuple[Array, Any]:

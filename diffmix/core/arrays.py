@@ -59,3 +59,23 @@ def or_nan(ok: Any, value: Array) -> Array:
 def precision(wanted: float) -> float:
     """A relative tolerance that the float type in use can meet."""
     return max(wanted, 20 * float(np.finfo(jnp.result_type(float)).eps))
+
+
+@jax.custom_batching.custom_vmap
+def largest_in_batch(value: Array) -> Array:
+    """Under vmap, one value for all. A condition that differed by member would skip no work."""
+    return value
+
+
+@largest_in_batch.def_vmap
+def _(_size: int, _batched: object, value: Array) -> tuple[Array, bool]:
+    return largest_in_batch(jnp.max(value, axis=0)), False
+
+
+def quotient(of: AnyArray, among: AnyArray | None = None) -> AnyArray:
+    """An output's value: `of`, or a ratio that is NaN where there is nobody `among`."""
+    if among is None:
+        return of
+    if isinstance(among, np.ndarray):
+        return of / np.where(among == 0, np.nan, among)
+    return or_nan(among != 0, of / jnp.where(among == 0, 1, among))

@@ -1,64 +1,211 @@
-"""Functions of a large pytree, compiled once and then called many times with little overhead.
+"""Functions of models and other pytrees, compiled once for each structure, and kept on disk.
 
-Every array of the tree is an argument, so other numbers of the same shape compile nothing.
+Every array is an argument, so other numbers of the same shape compile nothing.
 """
 
 import functools
-from collections.abc import Callable
-from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any
+import inspect
+import threading
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Generic, ParamSpec, TypeVar
 
 import equinox as eqx
 import jax
+import jax.extend.core
 import numpy as np
+from jax.tree_util import PyTreeDef
+from jaxtyping import PyTree
 
+from . import executables
+from .arrays import AnyArray
+from .executables import Options
 from .settings import collector_paused, cores
 
 BATCH = 50
+_SETTINGS = ("jax_enable_x64", "jax_numpy_rank_promotion", "jax_default_matmul_precision")
+_DEBUGGING = ("jax_disable_jit", "jax_debug_nans", "jax_debug_infs")
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
 
 
-@functools.lru_cache(maxsize=64)
-def _jitted(function: Callable[..., Any], structure: Any, constants: tuple[Any, ...]) -> Any:
-    def flat(arrays: list[Any], *args: Any) -> Any:
-        leaves = [c if a is None else a for a, c in zip(arrays, constants, strict=True)]
-        return function(jax.tree.unflatten(structure, leaves), *args)
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class _Structure:
+    """All of a pytree but its arrays."""
 
-    flat.__name__ = function.__name__
-    return jax.jit(flat)
+    tree: PyTreeDef
+    constants: tuple[Hashable, ...]  # None where an array goes
+
+    def filled(self, arrays: Sequence[AnyArray]) -> PyTree:
+        remaining = iter(arrays)
+        leaves = [next(remaining) if leaf is None else leaf for leaf in self.constants]
+        return jax.tree.unflatten(self.tree, leaves)
+
+    def __reduce__(self) -> tuple[Callable[..., "_Structure"], tuple[PyTree]]:
+        # Equinox's own description of a module does not survive a pickle, but the module does.
+        return _structure_of, (self.filled([...] * len(self.constants)),)
 
 
-class Compiled:
-    """`function(tree, *arrays)`, with the tree flattened once and for all."""
+def _structure_of(sample: PyTree) -> _Structure:
+    leaves, structure = jax.tree.flatten(sample)
+    return _Structure(structure, tuple(None if leaf is ... else leaf for leaf in leaves))
 
-    def __init__(self, function: Callable[..., Any], tree: Any) -> None:
-        leaves, structure = jax.tree.flatten(tree)
-        self._arrays = [leaf if eqx.is_array(leaf) else None for leaf in leaves]
-        constants = tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)
-        self._jitted = _jitted(function, structure, constants)
 
-    def __call__(self, *args: Any) -> Any:
-        return self._jitted(self._arrays, *args)
+def _taken_apart(tree: PyTree) -> tuple[list[AnyArray], _Structure]:
+    leaves, structure = jax.tree.flatten(tree)
+    constants = tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)
+    return [leaf for leaf in leaves if eqx.is_array(leaf)], _Structure(structure, constants)
 
-    def prepare(self, pool: ThreadPoolExecutor, *args: Any) -> Future[Any]:
-        """Trace here, so that programs share their traces, and compile on another core."""
-        with collector_paused():
-            return pool.submit(self._jitted.lower(self._arrays, *args).compile)
 
-    def compile(self, *args: Any) -> None:
-        with collector_paused():
-            self._jitted.lower(self._arrays, *args).compile()
+def _trace_state() -> object:
+    module = jax.extend.core if hasattr(jax.extend.core, "get_opaque_trace_state") else jax.core
+    return module.get_opaque_trace_state(None)
 
-    def over(self, rows: Any, advance: Callable[[int], None] = lambda _: None) -> Any:
+
+with jax.ensure_compile_time_eval():
+    _UNTRACED = _trace_state()
+
+
+def _kinds(arrays: Sequence[AnyArray]) -> tuple[Hashable, ...] | None:
+    """Their shapes and types; None unless they are plain numbers, on the host or the first CPU."""
+    cpu = {jax.local_devices(backend="cpu")[0]}
+    for array in arrays:
+        if isinstance(array, jax.core.Tracer):
+            return None
+        if isinstance(array, jax.Array) and array.committed and array.devices() != cpu:
+            return None
+    return tuple((x.shape, str(x.dtype), getattr(x, "weak_type", False)) for x in arrays)
+
+
+def _is_plain_call() -> bool:
+    """Whether a call is for the first CPU, and is neither being transformed nor debugged."""
+    if any(getattr(jax.config, name) for name in _DEBUGGING):
+        return False
+    if _trace_state() != _UNTRACED:  # A user's function may then hold a tracer out of sight.
+        return False
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    if chosen is None or isinstance(chosen, str):
+        return (chosen or jax.default_backend()) == "cpu"
+    return bool(chosen == jax.local_devices(backend="cpu")[0])
+
+
+class _Program:
+    """One function of one structure, with an executable for each set of shapes that it has met."""
+
+    def __init__(
+        self, function: Callable[..., PyTree], first: _Structure, rest: _Structure
+    ) -> None:
+        def flat(own: list[AnyArray], others: list[AnyArray]) -> tuple[list[AnyArray], _Structure]:
+            return _taken_apart(function(first.filled(own), *rest.filled(others)))
+
+        flat.__name__ = function.__name__
+        # With every argument kept, two programs that have the same text are the same.
+        self.jitted = jax.jit(flat, keep_unused=True)
+        # A decorated function cannot be pickled, so one of diffmix's own goes by its name.
+        named = function.__module__.startswith("diffmix.") and "<" not in function.__qualname__
+        self.identity = (f"{function.__module__}.{function.__qualname__}" if named else function,)
+        self.identity += (first, rest)  # type: ignore[assignment]
+        self.executables: dict[Hashable, Future[jax.stages.Compiled]] = {}
+        self.lock = threading.Lock()
+
+
+_program = functools.lru_cache(maxsize=256)(_Program)
+
+
+@contextmanager
+def hastily() -> Iterator[None]:
+    """Compile in half the time, for small programs that run once."""
+    before = jax.config.values["jax_disable_most_optimizations"]
+    jax.config.update("jax_disable_most_optimizations", True)
+    try:
+        yield
+    finally:
+        jax.config.update("jax_disable_most_optimizations", before)
+
+
+def forget_programs() -> None:
+    """Free the memory of all that has been compiled. The disk keeps what it has."""
+    _program.cache_clear()
+    jax.clear_caches()
+
+
+class Compiled(Generic[Result]):
+    """`function(tree, *more)`, with the tree taken apart once and for all."""
+
+    def __init__(
+        self, function: Callable[..., Result], tree: PyTree, options: Options | None = None
+    ) -> None:
+        self._function, self._options = function, options or {}
+        self._arrays, self._structure = _taken_apart(tree)
+        self._kinds = _kinds(self._arrays)
+        self._programs: dict[_Structure, _Program] = {}  # Looking up a large tree is slow.
+
+    def __call__(self, *more: PyTree) -> Result:
+        arrays, rest = _taken_apart(more)
+        ready = self._executable(arrays, rest, None)
+        run = self._program(rest).jitted if ready is None else ready.result()
+        found, structure = run(self._arrays, arrays)
+        return structure.filled(found)
+
+    def prepare(self, pool: Executor, *more: PyTree) -> None:
+        """Trace now, and compile on another core. A call waits for that."""
+        self._executable(*_taken_apart(more), pool)
+
+    def _program(self, rest: _Structure) -> _Program:
+        if rest not in self._programs:
+            self._programs[rest] = _program(self._function, self._structure, rest)
+        return self._programs[rest]
+
+    def _executable(
+        self, arrays: list[AnyArray], rest: _Structure, pool: Executor | None
+    ) -> Future[jax.stages.Compiled] | None:
+        """None where the call is left to `jax.jit`: under a transformation, or on another device."""
+        kinds = None if self._kinds is None else _kinds(arrays)
+        if kinds is None or not _is_plain_call():
+            return None
+        program, settings = self._program(rest), [getattr(jax.config, x) for x in _SETTINGS]
+        key = (self._kinds, kinds, *settings, *self._options.items())
+        with program.lock:
+            if key in program.executables:
+                return program.executables[key]
+            with collector_paused():
+                finish = executables.prepared(
+                    (program.identity, key),
+                    lambda: program.jitted.lower(self._arrays, arrays),
+                    self._options,
+                )
+            if pool is not None:
+                return program.executables.setdefault(key, pool.submit(finish))
+            done: Future[jax.stages.Compiled] = Future()
+            done.set_result(finish())
+            return program.executables.setdefault(key, done)
+
+    def over(self, rows: PyTree, advance: Callable[[int], None] = lambda _: None) -> Result:
         """Run a function that takes a batch on any number of rows, of one array or of several."""
         count = len(jax.tree.leaves(rows)[0])
         picks = np.minimum(np.arange(count + -count % BATCH), count - 1).reshape(-1, BATCH)
 
-        def run(pick: np.ndarray) -> Any:
+        def run(pick: np.ndarray) -> Result:
             found = jax.device_get(self(jax.tree.map(lambda x: x[pick], rows)))
             advance(len(set(pick)))
             return found
 
-        parts = [run(picks[0])]  # The first compiles for all.
         with ThreadPoolExecutor(cores()) as pool:
-            parts += pool.map(run, picks[1:])
+            parts = list(pool.map(run, picks))
         return jax.tree.map(lambda *x: np.concatenate(x)[:count], *parts)
+
+
+def compiled(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Like `equinox.filter_jit`, with the cache."""
+    signature = inspect.signature(function)
+
+    @functools.wraps(function)
+    def call(*args: Arguments.args, **named: Arguments.kwargs) -> Result:
+        first, *more = signature.bind(*args, **named).args
+        return Compiled(function, first)(*more)
+
+    return call

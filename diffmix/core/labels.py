@@ -36,6 +36,9 @@ class Labels:
         place = "population.groups" if list(strata) == ["group"] else "population.strata.{}"
         return Labels(tuple((str(k), names(place.format(k), v)) for k, v in strata.items()))
 
+    def __reduce__(self) -> tuple[type, tuple[object]]:
+        return Labels, (self.strata,)  # without what has been worked out from them
+
     @cached_property
     def groups(self) -> tuple[str, ...]:
         return tuple(":".join(row) for row in itertools.product(*(v for _, v in self.strata)))

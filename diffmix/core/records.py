@@ -6,11 +6,11 @@ import platform
 import sys
 from typing import Any
 
-import equinox as eqx
-import jax
 import numpy as np
 
 from .errors import DiffmixError
+
+Document = dict[str, Any]  # plain data, as TOML or JSON holds it
 
 
 def versions() -> dict[str, str]:
@@ -35,8 +35,10 @@ def require_format(what: str, found: Any, newest: int) -> None:
 
 def fingerprint(description: Any, tree: Any) -> str:
     """A digest of some text and of every array in a tree."""
+    import jax
+
     digest = hashlib.sha256(repr(description).encode())
     for leaf in jax.tree.leaves(tree):
-        if eqx.is_array(leaf):
+        if isinstance(leaf, jax.Array | np.ndarray | np.generic):
             digest.update(repr(leaf.shape).encode() + np.ascontiguousarray(leaf).tobytes())
     return digest.hexdigest()

@@ -5,7 +5,6 @@ import os
 import sys
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
-from pathlib import Path
 
 _LOOP_OPTION = "xla_cpu_small_while_loop_byte_threshold"
 
@@ -22,24 +21,6 @@ def configure() -> None:
         # XLA then compiles a solver's loop as one function instead of one call per operation.
         option = f"--xla_backend_extra_options={_LOOP_OPTION}=10000000"
         os.environ["XLA_FLAGS"] = f"{flags} {option}".strip()
-
-
-def use_compilation_cache() -> None:
-    """Keep compiled programs on disk, in DIFFMIX_CACHE ("off" to keep none)."""
-    import jax
-    from jax.experimental.compilation_cache import compilation_cache
-
-    home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
-    folder = os.environ.get("DIFFMIX_CACHE") or str(home / "diffmix")
-    if folder == "off" or jax.config.values["jax_compilation_cache_dir"]:
-        return
-    try:
-        Path(folder).mkdir(parents=True, exist_ok=True, mode=0o700)
-    except OSError:
-        return  # A read-only home costs time, not results.
-    jax.config.update("jax_compilation_cache_dir", folder)
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-    compilation_cache.reset_cache()
 
 
 def one_blas_thread() -> AbstractContextManager[object]:

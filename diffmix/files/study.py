@@ -2,7 +2,6 @@
 
 import datetime
 import inspect
-import tomllib
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from importlib import resources
@@ -18,7 +17,6 @@ from ..control.optimize import optimize
 from ..core.binding import formulas_in
 from ..core.errors import DiffmixError, counted, finite, listing, located, suggestion, text
 from ..core.output import PathLike
-from ..core.records import require_format
 from ..fitting.density import Problem
 from ..fitting.sampling_run import Settings
 from ..model import documents
@@ -31,7 +29,7 @@ from ..observations.delays import count_lags
 from ..observations.documents import known_kinds
 from ..priors.unknowns import opened_for
 from ..scenarios.evaluate import evaluate
-from ..simulation.solving import Accuracy
+from ..simulation.accuracy import Accuracy
 from ..sweeps.designs import LatinHypercube, Sobol
 from ..sweeps.outputs import read_outputs
 from ..tables.calendar import Calendar
@@ -39,10 +37,8 @@ from ..tables.contacts import read_contacts, read_population
 from ..tables.numbers import read_numbers
 from ..tables.options import Options
 from ..tables.reader import open_sheet, read_table
-from ..tables.sheet import decode
+from .source import read_toml
 
-FORMAT = 1
-_MAX_BYTES = 100_000_000
 _KEYS: tuple[str, ...] = (
     "format",
     "synthetic",
@@ -284,26 +280,11 @@ def _with_files(document: dict[str, Any], folder: Path, calendar: Calendar) -> d
     return document | {key: value for key, value in read.items() if key in document}
 
 
-def _parsed(path: Path) -> tuple[str, dict[str, Any]]:
-    try:
-        if not path.is_file():
-            raise DiffmixError("no such file. `diffmix new NAME` writes one to start from.")
-        if path.stat().st_size > _MAX_BYTES:
-            raise DiffmixError(f"a model file may have {_MAX_BYTES:,} bytes at most.")
-        source = decode("it", path.read_bytes(), []).replace("\r\n", "\n").replace("\r", "\n")
-        return source, tomllib.loads(source)
-    except OSError as error:
-        raise DiffmixError(f"it cannot be read: {error.strerror}.") from None
-    except (tomllib.TOMLDecodeError, RecursionError) as error:
-        raise DiffmixError(f"it is not valid TOML: {error}.") from None
-
-
 def load_study(path: PathLike, values: Mapping[str, Any] | None = None) -> Study:
     """Read and check a model file. `values` override numbers by path. No data file is opened."""
     path = Path(path)
     with located(path):
-        source, document = _parsed(path)
-        require_format("the file", document.get("format", FORMAT), FORMAT)
+        source, document = read_toml(path)
         calendar = construct(Calendar, _known(document, _KEYS).get("time", {}), "time")
         for key in {"changes", "scenarios", "evaluate", "control", "sweep"} & set(document):
             document[key] = _with_times(document[key], calendar)

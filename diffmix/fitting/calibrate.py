@@ -13,12 +13,12 @@ from ..core import plotting
 from ..core.compiled import Compiled
 from ..core.errors import DiffmixError, listing, whole
 from ..core.progress import progress_bar
-from ..core.settings import cores, one_blas_thread, use_compilation_cache
+from ..core.settings import cores, one_blas_thread
 from ..model.model import Model
 from ..observations.base import settled, table_of
 from ..observations.likelihood import replicate
 from ..sampling.checkpoint import Checkpoint
-from ..simulation.solving import Accuracy
+from ..simulation.accuracy import Accuracy
 from ..tables.calendar import Calendar
 from .density import Problem
 from .predictions import draw_prior, predictions
@@ -88,7 +88,6 @@ def calibrate(
     Each fit is `fit`'s own, with two chains of `draws`. `generate` lists other observations, of the
     same names and rows, to draw the data by: use it to see what a wrong likelihood would do.
     """
-    use_compilation_cache()
     settings = Settings(seed=seed, chains=2, draws=whole("draws", draws, 50), warmup=200)
     problem = Problem.of(model, priors, data, calendar).designed(until)
     source = (

@@ -4,7 +4,6 @@ from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
-import scipy.special
 
 from ..core.errors import listing
 from ..observations.base import first_column
@@ -94,6 +93,8 @@ def misfits(name: str, table: pd.DataFrame, replicated: np.ndarray) -> list[str]
 
 def _streakiness(table: pd.DataFrame, replicated: np.ndarray) -> tuple[float, int]:
     """The correlation of each residual with the next in its series, and the number of pairs."""
+    import scipy.special
+
     values = table["value"].to_numpy()
     # A residual is the normal score of a value's rank among its replicates; ties count half.
     rank = np.sum(replicated < values, axis=0) + np.sum(replicated == values, axis=0) / 2

@@ -13,6 +13,7 @@ from jax import Array
 from ..analysis.scaling import scalable, scaled, with_r0
 from ..analysis.thresholds import r0
 from ..core.arrays import AnyArray, is_concrete
+from ..core.compiled import compiled
 from ..core.errors import DiffmixError, listing, located, whole
 from ..core.parameters import in_range, with_fields
 from ..mixing.selective import SelectiveMixing
@@ -26,10 +27,11 @@ from ..priors.case import Case
 from ..priors.statements import bounds, drawn_by_numpy
 from ..priors.unknowns import ACCEPTANCE, R0, Choose, Unknown, assign, bind_priors, opened_for
 from ..sampling.coordinates import Block, unbent
+from ..simulation.accuracy import Accuracy
 from ..simulation.equations import SOLVED
 from ..simulation.grid import EvenSteps
 from ..simulation.simulate import warn_about_start
-from ..simulation.solving import Accuracy, solve
+from ..simulation.solving import solve
 from ..tables.calendar import Calendar
 
 
@@ -190,7 +192,7 @@ class Density(eqx.Module):
         return found | {R0: r0(case.model)}
 
 
-@eqx.filter_jit
+@compiled
 def _sample_prior(density: Density, chance: Chance) -> dict[str, Array]:
     return jax.vmap(lambda one: density.draw(one)[0])(chance)
 
@@ -247,7 +249,7 @@ def require_reachable_r0(density: Density) -> None:
             with_r0(case.model, case.helpers[R0])
 
 
-@eqx.filter_jit
+@compiled
 def _scales(density: Density, chance: Chance) -> Array:
     def one(chance: Chance) -> Array:
         _, _, case = density.draw(chance)
@@ -288,6 +290,6 @@ def numpyro_model(
     return program
 
 
-@eqx.filter_jit
+@compiled
 def _log_likelihood(density: Density, case: Case) -> Array:
     return density.total(case, 0.0)

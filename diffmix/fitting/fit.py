@@ -11,13 +11,13 @@ import numpy as np
 from ..core.errors import DiffmixError, DiffmixWarning
 from ..core.output import PathLike
 from ..core.records import fingerprint
-from ..core.settings import one_blas_thread, use_compilation_cache
+from ..core.settings import one_blas_thread
 from ..model import documents as model_documents
 from ..model.model import Model
 from ..observations import documents as data_documents
 from ..priors.statements import describe
 from ..sampling.checkpoint import Checkpoint
-from ..simulation.solving import Accuracy
+from ..simulation.accuracy import Accuracy
 from ..tables.calendar import Calendar
 from .assembly import assemble
 from .density import Problem, require_reachable_r0
@@ -50,7 +50,6 @@ def fit(
     `checkpoint` file, the same call resumes an interrupted fit; the file goes once it is done.
     """
     settings = Settings(method, seed, chains, draws, warmup, target_accept, solver)
-    use_compilation_cache()
     problem = Problem.of(model, priors, data, calendar)
     density = problem.density(Accuracy())
     if not any(np.any(x.rows.observed) for x in density.given.data.values()):

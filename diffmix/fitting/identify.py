@@ -17,11 +17,10 @@ import pandas as pd
 from ..core.compiled import Compiled
 from ..core.errors import SolveError, as_seed, listing, runs_of, whole
 from ..core.errors import counted as counted_as
-from ..core.settings import use_compilation_cache
 from ..model.model import Model
 from ..observations.base import table_of
 from ..priors.statements import references
-from ..simulation.solving import Accuracy
+from ..simulation.accuracy import Accuracy
 from ..tables.calendar import Calendar
 from .density import Density, Problem, require_reachable_r0
 from .predictions import draw_prior, sensitivities
@@ -106,7 +105,6 @@ def identify(
     Only the design of the data matters, so an observation with no table stands for one that runs
     to `until`: compare `PartnerSurvey(respondents=200)` with 2,000 before paying for either.
     """
-    use_compilation_cache()
     problem = Problem.of(model, priors, data, calendar)
     planned = {x.name for x in problem.data if x.table is None}
     designed = problem.designed(until)

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 import xarray
 
+from ..core.compiled import compiled
 from ..core.errors import DiffmixError, located, suggestion, whole
 from ..core.output import PathLike, writing
 from ..core.parameters import as_parameter
@@ -247,7 +248,7 @@ class Posterior:
         return "\n".join([self.verdict, *self.problems, found.headline, *tangled, "", table])
 
 
-@eqx.filter_jit
+@compiled
 def _stacked(model: Model, arrays: dict[str, np.ndarray], count: int) -> Model:
     return eqx.filter_vmap(model.holding, axis_size=count)(arrays)
 

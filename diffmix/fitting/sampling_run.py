@@ -21,9 +21,9 @@ from ..sampling import approximations, diagnostics, nuts, target
 from ..sampling.checkpoint import Checkpoint
 from ..sampling.diagnostics import MAX_DIVERGENT, array_stats
 from ..sampling.modes import Mode, find_modes
+from ..simulation.accuracy import Accuracy
 from ..simulation.grid import MAX_SUBSTEPS, STIFF, EvenSteps
 from ..simulation.simulate import simulate
-from ..simulation.solving import Accuracy
 from . import predictions, step_checks
 from .density import Density, Problem
 

@@ -3,11 +3,10 @@
 from collections.abc import Mapping
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 
-from ..core.compiled import Compiled
+from ..core.compiled import Compiled, compiled
 from ..core.errors import DiffmixError, SolveError, as_seed, whole
 from ..core.parameters import with_fields
 from ..model.disease import INCIDENCE
@@ -18,9 +17,9 @@ from ..observations.base import Observation, settled, table_of
 from ..observations.kinds.incidence import Incidence
 from ..observations.likelihood import Expectation, Solution, expectations, flows_of, replicate
 from ..observations.predictive import Predictive
+from ..simulation.accuracy import Accuracy
 from ..simulation.run import Run
 from ..simulation.simulate import simulate
-from ..simulation.solving import Accuracy
 from ..simulation.stochastic import simulate_stochastic
 from ..system.counters import all_counters
 from ..tables.calendar import Calendar
@@ -69,7 +68,7 @@ def synthesize(
     return [with_values(x, drawn[x.name]) for x in problem.data]
 
 
-@eqx.filter_jit
+@compiled
 def _observe(density: Density, run: Run) -> dict[str, Expectation]:
     counts = {name: run.counted(name) for name in flows_of(density.given.data)}
     solution = Solution(run.model.refreshed(), run.times, run.states, counts)

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..core.compiled import compiled
 from ..core.errors import DiffmixError
 from ..core.labels import MAX_DENSE_GROUPS
 from ..core.parameters import with_fields
@@ -52,7 +53,7 @@ def uses_traits(rule: Any, traits: Iterable[str]) -> list[str]:
 def require_met(rule: Any, census: Census, when: str = "") -> None:
     if not isinstance(rule, AssortativeMixing):
         census.labels.require_dense(type(rule).__name__)
-    for part, missing in jax.device_get(eqx.filter_jit(shortfalls)(rule, census)):
+    for part, missing in jax.device_get(compiled(shortfalls)(rule, census)):
         if missing.max() > 0:
             group = census.labels.groups[missing.argmax()]
             remedy = part.remedy(census) if hasattr(part, "remedy") else ""

@@ -10,6 +10,7 @@ import dataclasses
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -108,7 +109,7 @@ class Season(ParameterChange):
     peak: Numbers = number(real(), default=0.0)
 
     def breakpoints(self) -> Array:
-        return jnp.zeros(0)
+        return jax.device_put(np.zeros(0))
 
     def extremes(self) -> Array:
         return jnp.stack([self.peak, self.peak + self.period / 2])

@@ -5,13 +5,13 @@ import warnings
 from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from ..core import binding
+from ..core.compiled import compiled
 from ..core.errors import DiffmixError, DiffmixWarning, located, one_of
 from ..core.links import links_in
 from ..core.parameters import in_range, walk
@@ -162,7 +162,7 @@ def _extremes(model: "Model") -> tuple[Array, dict[str, Array]]:
     return times, jax.vmap(at)(times)
 
 
-_compiled_extremes = eqx.filter_jit(_extremes)
+_compiled_extremes = compiled(_extremes)
 
 
 def is_valid(model: "Model") -> Array:

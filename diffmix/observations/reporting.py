@@ -12,6 +12,7 @@ from jax import Array
 
 from ..core import binding
 from ..core.arrays import AnyArray, is_concrete, or_nan
+from ..core.compiled import compiled
 from ..core.errors import DiffmixError, located
 from ..core.parameters import Numbers, parameter, pathless, share
 from ..model import formulas
@@ -93,4 +94,4 @@ def reporting_of(
     return {"reporting": base, "varying": varying}
 
 
-_shares = eqx.filter_jit(Varying.shares)
+_shares = compiled(Varying.shares)

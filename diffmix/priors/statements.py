@@ -11,7 +11,8 @@ import numpy as np
 import numpyro.distributions as dist
 
 from ..core import expressions
-from ..core.arrays import is_concrete
+from ..core.arrays import AnyArray, is_concrete
+from ..core.compiled import compiled
 from ..core.errors import DiffmixError, suggestion
 from ..core.expressions import Call, Expression
 from ..core.parameters import as_parameter
@@ -104,8 +105,27 @@ def _parse_call(call: Call) -> Any:
     call = Call(call.function, (), tuple(arguments.items()))
     if call.function == "RandomWalk" or references(call):
         return call
+    return _checked(_fixed(call))
+
+
+def _fixed(call: Call) -> dist.Distribution:
+    """The distribution of a call whose arguments are all numbers."""
     with np.errstate(all="ignore"):
-        return _checked(distribution_of(call, lambda _: None, np))
+        values = {
+            k: np.asarray(expressions.evaluate(x, float, np), float) for k, x in call.keywords
+        }
+    if call.function == "TruncatedNormal":  # An infinite bound is no bound.
+        values = {
+            k: x for k, x in values.items() if k not in ("low", "high") or not np.isinf(x).all()
+        }
+    with jax.ensure_compile_time_eval():
+        return _built(call.function, values).distribution()
+
+
+@compiled
+def _built(family: str, values: dict[str, AnyArray]) -> "Ordered":
+    """A constructor's few operations, as one program that the cache can hold."""
+    return Ordered.of(_of_family(family, values))
 
 
 def is_family(prior: Any) -> bool:
@@ -119,18 +139,16 @@ def references(prior: Any) -> tuple[str, ...]:
     return expressions.variables(prior) if isinstance(prior, Call | str) else ()
 
 
-def distribution_of(call: Call, lookup: Callable[[str], Any], xp: Any) -> Any:
-    values = {name: expressions.evaluate(part, lookup, xp) for name, part in call.keywords}
-    if call.function != "TruncatedNormal":
-        values["validate_args"] = False
-    elif xp is np:  # An infinite bound is no bound.
-        values = {
-            k: v for k, v in values.items() if k not in ("low", "high") or not np.all(np.isinf(v))
-        }
+def distribution_of(call: Call, lookup: Callable[[str], AnyArray]) -> dist.Distribution:
+    return _of_family(call.function, {k: expressions.evaluate(x, lookup) for k, x in call.keywords})
+
+
+def _of_family(family: str, values: dict[str, AnyArray]) -> dist.Distribution:
+    unchecked = {} if family == "TruncatedNormal" else {"validate_args": False}
     try:
-        return FAMILIES[call.function](**values)
+        return FAMILIES[family](**values, **unchecked)
     except (TypeError, ValueError) as error:
-        raise DiffmixError(f"{call.function} cannot take these arguments: {error}") from None
+        raise DiffmixError(f"{family} cannot take these arguments: {error}") from None
 
 
 # JAX's gamma sampler takes seconds to compile, so NumPy draws from the families built on it.

@@ -52,7 +52,7 @@ class Unknown(eqx.Module):
         if self.fixed is not None:
             return self.fixed.distribution()
         if self.formula.function != "RandomWalk":
-            return stated.distribution_of(self.formula, lookup, jnp)
+            return stated.distribution_of(self.formula, lookup)
         given = {k: expressions.evaluate(v, lookup) for k, v in self.formula.keywords}
         center = jnp.full(self.shape, jnp.log(given.get("start", 1.0)))
         steps = given["scale"] * jnp.tri(self.size)

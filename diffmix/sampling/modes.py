@@ -7,7 +7,6 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-import scipy.optimize
 
 from ..core.progress import Advance
 from .checkpoint import Arrays, Checkpoint
@@ -88,6 +87,8 @@ def find_modes(
 
 
 def _climb(potential: Potential, start: np.ndarray, unit: np.ndarray, advance: Advance) -> Arrays:
+    import scipy.optimize
+
     ceiling = abs(potential(start)[0]) * 2 + 1e3
     # The length of a climb is not known ahead, so each evaluation counts for a share of the rest.
     left, pace = 1.0, 1 / (20 + 3 * start.size)

@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 
 from ..core.errors import DiffmixError, text, whole
-from ..core.settings import use_compilation_cache
 from ..model.changes import Step
 from ..model.disease import INCIDENCE
 from ..model.flows import Infection, describe
@@ -23,7 +22,6 @@ def attributable_fraction(
 
     The run begins at the model's start. For a posterior the result is (draw, time).
     """
-    use_compilation_cache()
     subject = Subject.of(model, whole("draws", draws))
     base = subject.model
     _require_only_partnerships(base)

@@ -16,9 +16,10 @@ from ..model.model import Model
 from ..priors.case import Case
 from ..priors.statements import drawn_by_numpy
 from ..priors.unknowns import Unknown, assign, bind_priors
+from ..simulation.accuracy import Accuracy
 from ..simulation.equations import SOLVED, Discount
 from ..simulation.simulate import simulate
-from ..simulation.solving import Accuracy, solve
+from ..simulation.solving import solve
 from ..system import counters
 from ..system.counters import Counter
 from ..system.system import System

@@ -15,7 +15,6 @@ from ..core.errors import (
     not_negative,
     whole,
 )
-from ..core.settings import use_compilation_cache
 from ..model.checks import require_used
 from ..model.disease import INCIDENCE
 from ..model.model import Model
@@ -52,7 +51,6 @@ def evaluate(
     compartments (for each person and unit time); they alone are discounted, continuously from
     `start`. `priors` gives distributions for numbers that were not fitted, such as prices.
     """
-    use_compilation_cache()
     subject = Subject.of(model, whole("draws", draws, 1, 10**6))
     base, calendar = subject.model, subject.calendar
     start = base.origin if start is None else finite("start", calendar.time(start))

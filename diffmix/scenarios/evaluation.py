@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..core import plotting
+from ..core.arrays import quotient
 from ..core.errors import DiffmixError, one_of
 from ..model.model import Model
 from . import economics
@@ -16,10 +17,6 @@ from .scenario import BASELINE
 INFECTIONS, COST, QALYS_LOST = "infections", "cost", "qalys_lost"
 _INTERVAL = {"lower": 0.025, "median": 0.5, "upper": 0.975}
 _MAX_PANELS = 12
-
-
-def _quotient(of: np.ndarray, among: np.ndarray | None) -> np.ndarray:
-    return of if among is None else of / np.where(among == 0, np.nan, among)
 
 
 class Series(NamedTuple):
@@ -32,10 +29,8 @@ class Series(NamedTuple):
     def total(self) -> np.ndarray:
         """Over the whole span; for an amount at a time, at its end."""
         if not self.flows:
-            return _quotient(self.of, self.among)[:, -1]
-        return _quotient(
-            self.of.sum(axis=1), None if self.among is None else self.among.sum(axis=1)
-        )
+            return quotient(self.of, self.among)[:, -1]
+        return quotient(self.of.sum(axis=1), None if self.among is None else self.among.sum(axis=1))
 
 
 def _summary(draws: Mapping[tuple[str, str], np.ndarray]) -> pd.DataFrame:
@@ -138,7 +133,7 @@ class Evaluation:
         for name, own in self._series.items():
             for quantity in self.quantities[:-2]:
                 series = own[quantity]
-                values = _quotient(series.of, series.among)
+                values = quotient(series.of, series.among)
                 if series.flows and series.among is None:
                     values = values / np.diff(self.times)
                 levels = np.quantile(values, list(_INTERVAL.values()), axis=0)

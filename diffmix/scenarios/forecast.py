@@ -21,7 +21,6 @@ from ..core.errors import (
     located,
     suggestion,
 )
-from ..core.settings import use_compilation_cache
 from ..model.checks import is_valid
 from ..model.disease import INCIDENCE
 from ..observations.alignment import align
@@ -31,8 +30,9 @@ from ..observations.kinds.incidence import Incidence
 from ..observations.likelihood import Expectation, Solution, expectations, flows_of, replicate
 from ..observations.predictive import MAX_PANELS, QUANTILES, Predictive, crps, draw_bands
 from ..priors.case import Case
+from ..simulation.accuracy import Accuracy
 from ..simulation.equations import SOLVED
-from ..simulation.solving import Accuracy, solve
+from ..simulation.solving import solve
 from .fitted import Fitted, as_fitted
 from .hubverse import LEVELS, quantile_table, weighted_interval_score
 from .scenario import BASELINE, DRAW, applied, named_scenarios
@@ -207,7 +207,6 @@ def forecast(
     value replaces the parameter's base value when the data end, and the model's changes still apply
     to it. A change with an old name replaces that one. Every scenario uses the same draws.
     """
-    use_compilation_cache()
     posterior = as_fitted(posterior)
     calendar, values = posterior.calendar, posterior.fitted_arrays(draws)
     streams = [x for x in posterior.data if x.continues]

@@ -1,55 +1,60 @@
-"""Error-controlled integration by diffrax, one segment after another."""
+"""Error-controlled integration with diffrax's solvers and its controller, segment after segment.
 
-from typing import Any, NamedTuple
+The loop around them is written out here. `diffeqsolve` would check its arguments by a callback to
+the host, which a GPU waits for and the cache cannot hold, and would begin each segment afresh.
+"""
+
+from typing import NamedTuple
 
 import diffrax
 import jax
 import jax.numpy as jnp
 import optimistix
 from jax import Array
+from jaxtyping import PyTree
 
+from ..core.arrays import largest_in_batch
+from .equations import Equations
 from .timeline import Segments
+
+Within = tuple[Array, Array]  # at each slot: the system's state, and the counters
 
 
 class Solved(NamedTuple):
-    ends: Array  # the solver's state at the end of each segment
-    within: tuple[Array, Array] | None  # at each slot: the system's state, and the counters
+    ends: Array  # the solver's array at the end of each segment
+    within: Within | None
     ok: Array
     steps: Array  # accepted steps in each segment
     reached: Array | None  # the share of its segment that each step reached, if recorded
-    solver_state: Any
 
 
-class _Carry(NamedTuple):
+class Tolerance(NamedTuple):
+    rtol: float
+    atol: Array
+    longest: Array  # of the steps
+
+
+class _Progress(NamedTuple):
     """What one segment hands to the next."""
 
     y: Array
     step: Array  # the length that the next step should have
-    used: Array  # steps so far
+    accepted: Array
+    tried: Array
     ok: Array
     reached: Array | None
-    solver_state: Any
 
 
-class _Controller(diffrax.PIDController):
-    """Hands the step that it would take next from one segment to the following one.
+class _Crossing(NamedTuple):
+    """Within a segment, whose time runs from 0 to 1."""
 
-    It holds its own first step: given to `diffeqsolve`, that would be checked by a host callback.
-    """
-
-    first: Any = None
-
-    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, dt0: Any, *rest: Any) -> Any:
-        end, state = super().init(terms, t0, t1, y0, self.first, *rest)
-        return end, (state, self.first)
-
-    def adapt_step_size(self, t0: Any, t1: Any, *rest: Any) -> Any:
-        state, wanted = rest[-1]
-        given: Any = (*rest[:-1], state)
-        kept, start, end, jumped, state, result = super().adapt_step_size(t0, t1, *given)
-        # The last step is cut to fit, so its shortness says nothing about the next.
-        wanted = jnp.maximum(end - start, jnp.where(kept & (t1 >= 1), wanted, 0))
-        return kept, start, end, jumped, (state, wanted), result
+    run: _Progress
+    begin: Array  # of the next step
+    end: Array
+    solver: PyTree
+    controller: PyTree
+    slot: Array  # the first that has no result yet
+    within: Within | None
 
 
 def capacity(max_steps: int, segments: int) -> int:
@@ -58,80 +63,137 @@ def capacity(max_steps: int, segments: int) -> int:
 
 
 def integrate(
-    equations: Any,
+    equations: Equations,
     y0: Array,
     segments: Segments,
+    shares: Array | None,
     solver: diffrax.AbstractSolver,
-    rtol: float,
-    atol: Array,
+    tolerance: Tolerance,
     max_steps: int,
-    *,
-    longest: Any = jnp.inf,
-    record: bool = False,
-    shares: Array | None = None,
-    solver_state: Any = None,
+    record: bool,
 ) -> Solved:
-    """Solve over each segment, with its time rescaled to [0, 1].
-
-    Arrays may carry a trailing batch axis. The batch then shares its steps, and the max norm
-    holds every member to the tolerance. A `solver_state` is carried across segments. With `shares`
-    (segment, slot), results are also interpolated at those.
-    """
-    count = len(segments.start)
-    # Recording costs a buffer for each segment, so with many segments each gets less.
-    most = min(max_steps, max(32, max_steps // 16, 16 * max_steps // count))
-    keeps_state = solver_state is not None
+    """Solve over each segment. With `shares` (segment, slot), also interpolate at those."""
+    most = capacity(max_steps, len(segments.start))
+    zero, one = jnp.zeros((), y0.dtype), jnp.ones((), y0.dtype)
 
     @jax.jit  # Traced once, though diffrax asks several times.
-    def field(s: Any, y: Array, segment: Segments) -> Array:
-        time = segment.start + s * segment.length
+    def field(share: Array, y: Array, segment: Segments) -> Array:
+        time = segment.start + share * segment.length
         return segment.length * equations.field(y, time, segment.phases)
 
-    def cross(carry: _Carry, part: tuple[Segments, Array | None]) -> tuple[_Carry, Any]:
-        (y, step, used, ok, reached, kept), (segment, wanted_at) = carry, part
-        saves = [diffrax.SubSaveAt(t1=True)]
-        if record:
-            saves.append(diffrax.SubSaveAt(steps=True, fn=lambda *_: None))
-        if wanted_at is not None:  # After a failure the segment is empty, and so must these be.
-            at = jnp.where(ok, wanted_at, 0)
-            saves.append(diffrax.SubSaveAt(ts=at, fn=lambda _t, y, _args: equations.split(y)))
-        span = jnp.maximum(jnp.max(segment.length), jnp.finfo(y.dtype).tiny ** 0.5)
-        solution = diffrax.diffeqsolve(
-            diffrax.ODETerm(field),
-            solver,
-            t0=jnp.zeros((), y.dtype),
-            t1=jnp.where(ok, 1, 0).astype(y.dtype),
-            dt0=None,
-            y0=equations.restart(y, segment.fires),
-            args=segment,
-            saveat=diffrax.SaveAt(subs=saves, solver_state=keeps_state, controller_state=True),
-            stepsize_controller=_Controller(
-                first=1 / jnp.clip(jnp.ceil(span / step - 0.01), 1, 1e9),
-                rtol=rtol,
-                atol=atol,
-                norm=optimistix.max_norm,
-                dtmin=1e-15,
-                dtmax=jnp.minimum(longest / span, 1),
-                force_dtmin=False,
-            ),
-            adjoint=diffrax.ForwardMode(),
-            max_steps=most,
-            throw=False,
-            solver_state=kept,
-        )
-        y, steps = solution.ys[0][0], solution.stats["num_accepted_steps"]
-        if reached is not None:
-            reached = jax.lax.dynamic_update_slice(reached, solution.ts[1][:most], (used,))
-        wanted = span * solution.controller_state[1]  # type: ignore[index]
-        step = jnp.where(steps > 1, wanted, jnp.maximum(step, wanted))
-        used += steps
-        ok &= (solution.result == diffrax.RESULTS.successful) & jnp.all(jnp.isfinite(y))
-        ok &= used <= capacity(max_steps, count)
-        within = None if wanted_at is None else solution.ys[-1]
-        return _Carry(y, step, used, ok, reached, solution.solver_state), (y, within, steps)
+    term: diffrax.AbstractTerm = diffrax.ODETerm(field)
+    order = solver.error_order(term)
 
-    buffer = jnp.ones(capacity(max_steps, count) + most, y0.dtype) if record else None
-    first = jnp.max(segments.length) / 32
-    start = _Carry(y0, first, jnp.zeros((), int), jnp.asarray(True), buffer, solver_state)
+    def cross(run: _Progress, part: tuple[Segments, Array | None]) -> tuple[_Progress, PyTree]:
+        segment, wanted_at = part
+        span = jnp.maximum(segment.length, jnp.finfo(y0.dtype).tiny ** 0.5)
+        longest = jnp.minimum(tolerance.longest / span, 1)
+        controller = diffrax.PIDController(
+            tolerance.rtol, tolerance.atol, norm=optimistix.max_norm, dtmax=longest
+        )
+
+        def unfinished(now: _Crossing) -> Array:
+            return now.run.ok & (now.begin < 1)
+
+        def step(now: _Crossing) -> _Crossing:
+            before = now.run
+            y, error, dense, state, result = solver.step(
+                term, now.begin, now.end, before.y, segment, now.solver, False
+            )
+            # A step that left the equations' domain, or whose implicit solve failed, was too long.
+            error = jnp.where(
+                jnp.isnan(error) | (result != diffrax.RESULTS.successful), jnp.inf, error
+            )
+            kept, begin, end, _, control, _ = controller.adapt_step_size(
+                now.begin, now.end, before.y, y, segment, error, order, now.controller
+            )
+            live = unfinished(now)
+            kept &= live
+            slot, within, reached = now.slot, now.within, before.reached
+            if wanted_at is not None and within is not None:
+                curve = solver.interpolation_cls(t0=now.begin, t1=now.end, **dense)
+                until = jnp.where(kept, now.end, -1)
+                slot, within = _interpolated(equations, curve, wanted_at, until, slot, within)
+            if reached is not None:
+                reached = _put(reached, kept, before.accepted, now.end)
+            # The last step is cut to fit, so its shortness says nothing about the next.
+            length = jnp.maximum(span * (end - begin), before.step * (kept & (now.end >= 1)))
+            accepted, tried = before.accepted + kept, before.tried + live
+            ok = (end - begin > 1e-15) & (accepted <= most) & (tried <= 2 * most)
+            after = _Progress(
+                jnp.where(kept, y, before.y),
+                jnp.where(live, length, before.step),
+                accepted,
+                tried,
+                before.ok & (ok | ~live),
+                reached,
+            )
+            return _Crossing(
+                after,
+                jnp.where(kept, begin, now.begin),
+                _up_to_the_end(begin, end, kept),
+                jax.tree.map(lambda new, old: jnp.where(kept, new, old), state, now.solver),
+                control,
+                slot,
+                within,
+            )
+
+        y = equations.restart(run.y, segment.fires)
+        first = 1 / jnp.clip(jnp.ceil(span / run.step - 0.01), 1, 1e9)
+        end, control = controller.init(term, zero, one, y, first, segment, solver.func, order)
+        start = _Crossing(
+            run._replace(y=y),
+            zero,
+            end,
+            solver.init(term, zero, end, y, segment),
+            control,
+            jnp.zeros((), int),
+            None
+            if shares is None
+            else equations.split(jnp.zeros((shares.shape[1] + 1, *y.shape), y.dtype)),
+        )
+        last = jax.lax.while_loop(lambda now: largest_in_batch(unfinished(now)), step, start)
+        after = last.run._replace(ok=last.run.ok & jnp.all(jnp.isfinite(last.run.y)))
+        within = jax.tree.map(lambda rows: rows[:-1], last.within)
+        return after, (after.y, within, after.accepted - run.accepted)
+
+    none, buffer = jnp.zeros((), int), jnp.ones(most + 1, y0.dtype) if record else None
+    start = _Progress(y0, jnp.max(segments.length) / 32, none, none, jnp.asarray(True), buffer)
     last, (ends, within, steps) = jax.lax.scan(cross, start, (segments, shares))
-    return Solved(ends, within, last.ok, steps, last.reached, last.solver_state)
+    return Solved(ends, within, last.ok, steps, last.reached)
+
+
+def _put(rows: Array, wanted: Array, place: Array, row: Array) -> Array:
+    """Write a row if it is `wanted`, and else into the spare last one. That copies nothing."""
+    return jax.lax.dynamic_update_index_in_dim(
+        rows, row, jnp.where(wanted, place, len(rows) - 1), 0
+    )
+
+
+def _up_to_the_end(begin: Array, end: Array, kept: Array) -> Array:
+    """A step that would leave a sliver goes all the way; after a rejection, halfway."""
+    sliver = 100 * jnp.finfo(end.dtype).eps
+    return jnp.where(end > 1 - sliver, jnp.where(kept, 1, (begin + 1) / 2), end)
+
+
+def _interpolated(
+    equations: Equations,
+    curve: diffrax.AbstractLocalInterpolation,
+    wanted_at: Array,
+    until: Array,
+    slot: Array,
+    within: Within,
+) -> tuple[Array, Within]:
+    """Fill the slots from `slot` on, as far as a step reached."""
+    slots = len(wanted_at)
+
+    def is_due(slot: Array) -> Array:
+        return (slot < slots) & (jnp.minimum(wanted_at[jnp.minimum(slot, slots - 1)], 1) <= until)
+
+    def fill(carry: tuple[Array, Within]) -> tuple[Array, Within]:
+        slot, (states, counts) = carry
+        due = is_due(slot)
+        state, count = equations.split(curve.evaluate(wanted_at[jnp.minimum(slot, slots - 1)]))
+        return slot + due, (_put(states, due, slot, state), _put(counts, due, slot, count))
+
+    return jax.lax.while_loop(lambda c: largest_in_batch(is_due(c[0])), fill, (slot, within))

@@ -8,8 +8,8 @@ fixed over a segment, and is not differentiated.
 """
 
 from collections.abc import Callable
+from typing import TYPE_CHECKING
 
-import diffrax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -19,8 +19,13 @@ from ..system import blocks
 from ..system.system import System
 from .explicit import weighted
 
+if TYPE_CHECKING:
+    from diffrax import ButcherTableau
 
-def _tableaus() -> tuple[diffrax.ButcherTableau, diffrax.ButcherTableau]:
+
+def _tableaus() -> tuple["ButcherTableau", "ButcherTableau"]:
+    import diffrax
+
     explicit, implicit = diffrax.KenCarp4.tableau.tableaus
     return explicit, implicit
 

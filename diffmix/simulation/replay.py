@@ -12,23 +12,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ..core.arrays import largest_in_batch
 from .adaptive import Solved
 from .equations import Equations
 from .explicit import Field, stages, stepper_for, weighted
 from .timeline import Segments
 
 _BANKS, _LEAST_BLOCK = 16, 16
-
-
-@jax.custom_batching.custom_vmap
-def _largest_in_batch(count: Array) -> Array:
-    """Under vmap, one count for all: a condition that differs by member would skip nothing."""
-    return count
-
-
-@_largest_in_batch.def_vmap
-def _(_size: int, _batched: Any, count: Array) -> tuple[Array, bool]:
-    return _largest_in_batch(jnp.max(count, axis=0)), False
 
 
 class _Step(NamedTuple):
@@ -58,14 +48,14 @@ def _step_through(field: Field, time: Array, length: Array, y: Array) -> tuple[A
 
 
 def _weights(steps: _Step, shares: Array) -> Array:
-    """(segment, slot, step, 8): diffrax's interpolation, and zero for slots outside these steps."""
-    own = steps.segment == jnp.arange(len(shares))[:, None, None]
-    wanted, begin, end = shares[:, :, None], steps.begin, steps.end
-    inside = own & ((wanted > begin) | (begin == 0)) & (wanted <= end)
-    at = jnp.where(inside, (wanted - begin) / jnp.where(end > begin, end - begin, 1), 0).sum(axis=2)
+    """(step, slot, 8): diffrax's interpolation, and zero for the slots that a step does not cover."""
+    wanted = jnp.take(shares, steps.segment, 0, mode="clip")
+    begin, end = steps.begin[:, None], steps.end[:, None]
+    inside = ((wanted > begin) | (begin == 0)) & ((wanted <= end) | (end == 1))
+    at = jnp.where(inside, (wanted - begin) / jnp.where(end > begin, end - begin, 1), 0)
     unit = jnp.eye(8, dtype=shares.dtype)
     curve = diffrax.Tsit5.interpolation_cls(t0=0.0, t1=1.0, y0=unit[0], y1=None, k=unit[1:])
-    return inside[..., None] * jax.vmap(jax.vmap(curve.evaluate))(at)[:, :, None]
+    return inside[..., None] * jax.vmap(jax.vmap(curve.evaluate))(at)
 
 
 def replay(
@@ -80,7 +70,7 @@ def replay(
     """What the solve gave as `ends`, and with `shares` as `within`."""
     reached, last, total = solved.reached, jnp.cumsum(solved.steps) - 1, len(solved.steps)
     assert reached is not None
-    count = _largest_in_batch(last[-1] + 1)
+    count = largest_in_batch(last[-1] + 1)
     block = max(_LEAST_BLOCK, int(capacity**0.5 / 4))
     field = jax.jit(lambda *args: equations.field(*args))  # Traced once for all stages.
 
@@ -119,7 +109,9 @@ def replay(
         if shares is not None:
             weights = _weights(steps, shares)
             within = tuple(
-                so_far + jnp.tensordot(weights, part, 2)
+                so_far.at[steps.segment].add(
+                    jnp.einsum("sok,skrg->sorg", weights, part), mode="drop"
+                )
                 for so_far, part in zip(within, equations.split(curves), strict=True)
             )
         return y, ends.at[steps.segment].add(closed, mode="drop"), within

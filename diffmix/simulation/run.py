@@ -11,7 +11,8 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ..core import plotting
-from ..core.arrays import is_concrete, or_nan, outer
+from ..core.arrays import is_concrete, or_nan, outer, quotient
+from ..core.compiled import compiled
 from ..core.errors import DiffmixError, listing, text
 from ..mixing.base import apply
 from ..mixing.combined import CombinedMixing
@@ -56,7 +57,7 @@ class Run(eqx.Module):
         A flow, a compartment and "living" are outputs too. A ratio with nobody `among` is NaN.
         """
         chosen = self.model.labels.mask(text("groups", groups))
-        return _quotient(
+        return quotient(
             *(jnp.sum(jnp.where(chosen, part, 0), axis=-1) for part in self.parts(name))
         )
 
@@ -65,11 +66,17 @@ class Run(eqx.Module):
         chosen = self.model.labels.mask(text("groups", groups))
         flows = counters.is_over_intervals(self.model, counters.output_named(self.model, name))
         parts = (jnp.sum(jnp.where(chosen, part, 0), axis=-1) for part in self.parts(name))
-        return _quotient(*(part.sum(axis=-1) if flows else part[..., -1] for part in parts))
+        return quotient(*(part.sum(axis=-1) if flows else part[..., -1] for part in parts))
 
     def by_group(self, name: str) -> Array:
         """An output for each group."""
-        return _quotient(*self.parts(name))
+        return quotient(*self.parts(name))
+
+    def column(self, name: str) -> np.ndarray:
+        """`by_group` with a row for each time. A flow stands at the start of its interval."""
+        series = np.asarray(jax.device_get(self).by_group(name))
+        gap = [(0, 0)] * (series.ndim - 2) + [(0, self.times.shape[-1] - series.shape[-2]), (0, 0)]
+        return np.pad(series, gap, constant_values=np.nan)
 
     def parts(self, name: str) -> list[Array]:
         """By group, an output's `of` and any `among`."""
@@ -80,6 +87,8 @@ class Run(eqx.Module):
 
     def amount(self, formula: str) -> Float[Array, "time group"]:
         """A formula of the compartments, at each time."""
+        if formula in self.model.disease.compartments:
+            return self[formula]
         return self.along(_Amount(formula))
 
     @property
@@ -136,14 +145,10 @@ class Run(eqx.Module):
         batch = [f"batch_{i}" if i else "batch" for i in range(self.times.ndim - 1)]
         values: dict[str, Any] = {name: self[name] for name in self.model.disease.compartments}
         values |= {"partners": self.partners, "prevalence": self.prevalence}
-        gap = [(0, 0)] * len(batch) + [(0, 1), (0, 0)]
         if isinstance(self.model.mixing, CombinedMixing):
             values |= {f"partners_{k}": x for k, x in self.partners_by_route.items()}
         for name in [*self.model.disease.flow_names, *(x.name for x in self.model.outputs)]:
-            series = np.asarray(self.by_group(name))
-            if series.shape[-2] < self.times.shape[-1]:
-                series = np.pad(series, gap, constant_values=np.nan)
-            values.setdefault(name, series)
+            values.setdefault(name, self.column(name))
         times = np.asarray(self.times)
         first = times.reshape(-1, times.shape[-1])[0]
         stamps = {"time": first} if np.all(times == first) else {"times": ((*batch, "time"), times)}
@@ -173,10 +178,6 @@ class Run(eqx.Module):
         span = f"{self.times.size} times from {self.times[0]:g} to {self.times[-1]:g}"
         outcome = f"{np.sum(self.incidence):.6g} new infections" if self.ok else "FAILED"
         return f"Run: {what}; {span}; {outcome}"
-
-
-def _quotient(of: Array, among: Array | None = None) -> Array:
-    return of if among is None else or_nan(among != 0, of / jnp.where(among == 0, 1, among))
 
 
 def _prevalence(system: System, state: State) -> Array:
@@ -209,7 +210,7 @@ def _partnerships(system: System, state: State) -> Array:
     return outer(census.living, census.living) * system.model.mixing.pair_rate(census)
 
 
-@eqx.filter_jit
+@compiled
 def _along(run: Run, function: Callable[[System, State], Array]) -> Array:
     if run.times.ndim > 1:
         return eqx.filter_vmap(lambda member: _along(member, function))(run)

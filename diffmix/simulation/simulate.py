@@ -4,11 +4,11 @@ import dataclasses
 import warnings
 from typing import Any
 
-import equinox as eqx
 import numpy as np
 from jax import Array
 
 from ..core.arrays import is_concrete
+from ..core.compiled import compiled
 from ..core.errors import DiffmixError, DiffmixWarning, SolveError, listing
 from ..core.parameters import Pending, as_parameter
 from ..model.changes import TIE, Pulse
@@ -16,10 +16,11 @@ from ..model.model import Model, require_model
 from ..system.counters import all_counters
 from ..system.system import System
 from ..system.watches import watches_of
+from .accuracy import Accuracy
 from .equations import OUT_OF_RANGE, RULE_NOT_MET, SOLVED, Collected, Equations
 from .rest import starting_state
 from .run import Run
-from .solving import Accuracy, collect, solve
+from .solving import collect, solve
 from .timeline import timeline
 
 _MAX_NUMBERS = 10**9
@@ -44,13 +45,14 @@ def simulate(
     grid, accuracy = as_times(times, model), Accuracy(solver, rtol, max_steps, interpolate=True)
     run = _simulate(model, grid, accuracy)
     if is_concrete(run.status):
-        if throw and run.status != SOLVED:
+        if throw and int(run.status) != SOLVED:
             raise SolveError(why_failed(model, grid, accuracy))
-        warn_about_start(model, grid[0], run.states[0])
+        start = np.asarray(grid)[0] if is_concrete(grid) else grid[0]
+        warn_about_start(model, start, np.asarray(run.states)[0])
     return run
 
 
-@eqx.filter_jit
+@compiled
 def _simulate(model: Model, times: Array, accuracy: Accuracy) -> Run:
     return Run(model, times, *solve(model, times, all_counters(model), accuracy))
 
@@ -66,7 +68,7 @@ def as_times(times: Any, model: Model) -> Array:
     return array
 
 
-@eqx.filter_jit
+@compiled
 def people_at_start(model: Model) -> Array:
     system = System(model)
     return system.people(starting_state(system))
@@ -99,7 +101,7 @@ def warn_about_start(model: Model, start: Any, people: Any = None) -> None:
         warnings.warn(doubt, DiffmixWarning, stacklevel=3)
 
 
-@eqx.filter_jit
+@compiled
 def _itemized(model: Model, times: Array, accuracy: Accuracy) -> tuple[Collected, Array]:
     system = System(model)
     found = collect(Equations(system, (), itemized=True), times, accuracy)

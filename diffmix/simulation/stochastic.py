@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from ..core.arrays import is_concrete, or_nan, ratio
+from ..core.compiled import compiled
 from ..core.errors import DiffmixError, SolveError, as_seed, finite, whole
 from ..model import rates
 from ..model.changes import Curve, Ramp, Season
@@ -104,7 +105,7 @@ class _Progress(NamedTuple):
     events: Array
 
 
-@eqx.filter_jit
+@compiled
 def _runs(
     model: Model, times: Array, seed: Array, count: int, leap: Array | None
 ) -> tuple[Run, Array]:

@@ -12,9 +12,10 @@ from jax import Array
 from ..core.arrays import precision, ratio
 from ..model.model import Model
 from ..simulation import adaptive, explicit
+from ..simulation.accuracy import Accuracy
+from ..simulation.controlled import longest_step, solver_for
 from ..simulation.equations import Equations, absolute_tolerance
 from ..simulation.rest import starting_state
-from ..simulation.solving import Accuracy, longest_step
 from ..simulation.timeline import timeline
 from ..system.system import System
 from .unroll import along_last, unrolled_along_last
@@ -131,7 +132,7 @@ def solve_batch(
         )
         state = solver.init(None, 0, 1, y0, None)
     else:
-        solver, state = accuracy.method(atol), None
+        solver, state = solver_for(accuracy, atol), None
     solved = adaptive.integrate(
         batch,
         y0,

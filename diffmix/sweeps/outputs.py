@@ -13,19 +13,21 @@ from jax import Array
 from ..analysis.long_run import endemic_equilibrium
 from ..analysis.outcomes import overall_prevalence
 from ..analysis.thresholds import growth_rate, r0
+from ..core.compiled import compiled
 from ..core.errors import DiffmixError, names, one_of
 from ..core.parameters import PAIR, Record
 from ..core.paths import Target
 from ..model.checks import is_valid
 from ..model.disease import INCIDENCE
 from ..model.model import Model
+from ..simulation.accuracy import Accuracy
 from ..simulation.equations import SOLVED
 from ..simulation.run import Run
-from ..simulation.solving import Accuracy, solve
+from ..simulation.solving import solve
 from ..system import counters
-from .batch import Arrays, solve_batch
 from .unroll import along_last
 
+Arrays = dict[str, Array]  # whole parameters by path
 OK, INVALID, FAILED = 0, 1, 2
 _OF_MODEL = {
     "r0": r0,
@@ -164,6 +166,8 @@ class Job(eqx.Module):
         flows = tuple(f for f in every if any(f in self._counters(what) for what in wanted))
         collected, peak, when, solved = None, None, None, jnp.asarray(True)
         if wanted:
+            from .batch import solve_batch  # It brings diffrax, which is slow to import.
+
             peaked = any(what in _PEAKS for what in wanted)
             collected, peak, when, solved = solve_batch(
                 self.model, arrays, self.times, flows, self.accuracy, peaked
@@ -203,7 +207,7 @@ class Job(eqx.Module):
         return found, status, solved
 
 
-@eqx.filter_jit
+@compiled
 def run_chunks(job: Job, values: tuple[Array, ...], count: Any) -> Any:
     """The first `count` of a fixed number of chunks, so that every call is the same program."""
     traced = jax.jit(lambda values: job.chunk(values))

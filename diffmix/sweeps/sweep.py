@@ -12,18 +12,18 @@ import numpy as np
 import xarray
 
 from ..analysis.scaling import SCALE, scalable
+from ..core.compiled import compiled
 from ..core.errors import DiffmixError, DiffmixWarning, finite, one_of, whole
 from ..core.links import links_in
 from ..core.output import PathLike
 from ..core.paths import axes_of
 from ..core.progress import progress_bar
 from ..core.records import fingerprint, versions
-from ..core.settings import use_compilation_cache
 from ..model.checks import require_used
 from ..model.documents import to_document
 from ..model.model import Model, require_model
+from ..simulation.accuracy import Accuracy
 from ..simulation.simulate import as_times, warn_about_start
-from ..simulation.solving import Accuracy
 from .designs import Design, as_design
 from .outputs import FAILED, INVALID, TOTALS, Job, read_outputs
 from .store import NOT_RUN, Block, Layout, Results, block_shape, blocks
@@ -62,7 +62,6 @@ def sweep(
     `out`, results stream to that Zarr store, and the same call resumes it.
     """
     require_model(model)
-    use_compilation_cache()
     float64 = one_of("precision", precision, ["float64", "float32"]) == "float64"
     fitted = None
     if hasattr(design, "fitted_arrays"):
@@ -193,7 +192,7 @@ def _job(
     return job
 
 
-@eqx.filter_jit
+@compiled
 def _shapes(job: Job, values: Any) -> Any:
     return job.chunk(values)[0]
 

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..core.arrays import AnyArray, frozen, nonnegative, ratio
+from ..core.compiled import compiled
 from ..core.parameters import with_fields
 from ..mixing.base import Census, shortfalls
 from ..model import rates
@@ -243,7 +244,7 @@ def _rate(model: Model, flow: Flow) -> Array | None:
     return model.by_group(nonnegative(rates.of_parameters(model, flow)))
 
 
-@eqx.filter_jit
+@compiled
 def fastest_rate(model: Model) -> Array:
     return System(model).fastest_rate()
 

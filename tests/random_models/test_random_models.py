@@ -13,6 +13,7 @@ from random_models.reference import Reference
 from scipy import stats
 
 import diffmix as dm
+from diffmix.core.compiled import forget_programs
 from diffmix.fitting.density import Problem
 from diffmix.simulation.grid import EvenSteps
 
@@ -172,7 +173,7 @@ def test_a_random_model_agrees_with_a_plain_reading_of_it(structure, tmp_path):
         check_thresholds(case)
         check_equilibrium(case)
     IN_TURN[structure % len(IN_TURN)](case)
-    jax.clear_caches()  # Nothing else will use these programs, and they add up.
+    forget_programs()  # Nothing else will use these programs, and they add up.
 
 
 def test_the_models_have_every_feature_several_times():
