@@ -79,11 +79,18 @@ def _fit(
     return posterior
 
 
-def fit(model: Path, out: Path, values: list[str] | None, overwrite: bool, **flags: Any) -> None:
+def fit(
+    model: Path,
+    out: Path,
+    values: list[str] | None,
+    overwrite: bool,
+    device: str | None,
+    **flags: Any,
+) -> None:
     study = dm.load_study(model, assignments(values))
     options = {"seed": 0} | study.fit_options | {k: v for k, v in flags.items() if v is not None}
     data = study.data()
-    posterior = _fit(study, data, out, options, overwrite)
+    posterior = _fit(study, data, out, options | {"device": device or "cpu"}, overwrite)
     write_copy(study, data, out / _INPUTS, overwrite=overwrite, fit=options)
     print(posterior, flush=True)
     truth = study.model if study.document.get("synthetic") is True else None
@@ -98,6 +105,7 @@ def forecast(
     scenarios: Path | None,
     score: Path | None,
     hubverse: bool,
+    device: str | None,
     seed: int,
     overwrite: bool,
 ) -> None:
@@ -111,7 +119,7 @@ def forecast(
         (folder / _INPUTS).glob("*.toml"), key=lambda p: p.stat().st_mtime, default=None
     )
     named = {} if scenarios is None else dm.load_study(scenarios).scenarios
-    found = dm.forecast(posterior, until, scenarios=named, seed=seed)
+    found = dm.forecast(posterior, until, scenarios=named, seed=seed, device=device or "cpu")
     say(
         *(f"warning: {problem}" for problem in posterior.problems),
         found.averted().round(1).to_string(),

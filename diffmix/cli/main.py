@@ -1,5 +1,7 @@
 """The command's arguments. Nothing heavy is imported until a command runs."""
 
+import atexit
+import gc
 import importlib
 import os
 import sys
@@ -10,7 +12,7 @@ from typing import Annotated, Any
 import typer
 
 from ..core.errors import DiffmixError, DiffmixWarning
-from ..core.settings import collector_paused
+from ..core.output import as_path
 
 app = typer.Typer(
     help="Simulate, fit and control infections that spread between groups who choose their partners.",
@@ -32,13 +34,13 @@ Overwrite = Annotated[bool, _option("--overwrite", help="Replace results that ar
 Json = Annotated[bool, _option("--json", help="Print JSON.")]
 Until = Annotated[str, _option(help="The last time, or date.", metavar="T")]
 Seed = Annotated[int, _option(help="The same seed gives the same result.")]
+Device = Annotated[str | None, _option(help="cpu (default) or gpu.")]
 Fitted = Annotated[Path | None, _option(help="Use the draws of this fit.", metavar="DIR")]
 
 
 def _run(module: str, command: str, arguments: dict[str, Any]) -> None:
-    with collector_paused():
-        run = getattr(importlib.import_module(f".{module}", __package__), command)
-    run(**arguments)
+    places = {name: as_path(x) for name, x in arguments.items() if isinstance(x, Path)}
+    getattr(importlib.import_module(f".{module}", __package__), command)(**arguments | places)
 
 
 @app.command()
@@ -147,6 +149,7 @@ def fit(
     method: Annotated[str | None, _option(help="nuts (default), laplace or variational.")] = None,
     target_accept: Annotated[float | None, _option(help="Default 0.9.")] = None,
     solver: Annotated[str | None, _option(help="auto (default), tsit5, dopri8 or stiff.")] = None,
+    device: Device = None,
     values: Set = None,
     overwrite: Overwrite = False,
 ) -> None:
@@ -168,6 +171,7 @@ def forecast(
         Path | None, _option(help="Score against this file's data.", metavar="MODEL")
     ] = None,
     hubverse: Annotated[bool, _option("--hubverse", help="Print a Hubverse table.")] = False,
+    device: Device = None,
     seed: Seed = 0,
     overwrite: Overwrite = False,
 ) -> None:
@@ -183,6 +187,7 @@ def evaluate(
         Path | None, _option(help="Also write tables and a report.", metavar="DIR")
     ] = None,
     json: Json = False,
+    device: Device = None,
     values: Set = None,
     overwrite: Overwrite = False,
 ) -> None:
@@ -196,6 +201,7 @@ def optimize(
     out: Out,
     json: Json = False,
     posterior: Fitted = None,
+    device: Device = None,
     values: Set = None,
     overwrite: Overwrite = False,
 ) -> None:
@@ -219,6 +225,11 @@ def sweep(
 
 def main(arguments: list[str] | None = None) -> None:
     """Exits with 2 for a user's mistake, and with 3 for an infeasible problem."""
+    if arguments is None:  # The process is the command's own.
+        # Imports and traces make many objects that last. Looking for garbage among them takes a
+        # tenth of a short command's time, and as much again at its end.
+        gc.set_threshold(500_000, 20, 100)
+        atexit.register(gc.freeze)
     for stream in (sys.stdout, sys.stderr):
         getattr(stream, "reconfigure", lambda **_: None)(encoding="utf-8")
     with warnings.catch_warnings():

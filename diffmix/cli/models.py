@@ -96,7 +96,7 @@ def _long_run(model: dm.Model) -> dict[str, Any]:
 
 def _thresholds(model: dm.Model) -> dict[str, Any]:
     disease = model.disease
-    ways = (f"{f.name}: {f.source or 'outside'} → {f.target}" for f in disease.new_infections)
+    ways = (f"{f.name}: {f.source or 'outside'} -> {f.target}" for f in disease.new_infections)
     found = {
         "r0": dm.r0(model),
         "growth_rate": dm.growth_rate(model),

@@ -17,6 +17,7 @@ def evaluate(
     posterior: Path | None,
     out: Path | None,
     json: bool,
+    device: str | None,
     values: list[str] | None,
     overwrite: bool,
 ) -> None:
@@ -25,7 +26,7 @@ def evaluate(
         for name in ("totals.csv", "averted.csv", "cost_effectiveness.csv", "evaluation.html"):
             refuse_existing(out / name, overwrite)
     with located(model):
-        options = study.evaluate
+        options = study.evaluate | ({"device": device} if device else {})
         subject = (
             study.model
             if posterior is None
@@ -48,6 +49,7 @@ def optimize(
     out: Path,
     json: bool,
     posterior: Path | None,
+    device: str | None,
     values: list[str] | None,
     overwrite: bool,
 ) -> None:
@@ -59,7 +61,7 @@ def optimize(
     subject = study.model if posterior is None else dm.load_posterior(posterior)
     say("Optimizing ...")
     with located(model):
-        policy = dm.optimize(subject, **study.control)
+        policy = dm.optimize(subject, **study.control | ({"device": device} if device else {}))
     write_text(out / "policy.csv", as_csv(policy.table()), overwrite)
     dm.report(policy, out / "report.html", unit=study.calendar.unit, overwrite=overwrite)
     print_json(policy.to_dict()) if json else print(policy)

@@ -9,6 +9,8 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from ..core import devices
+from ..core.devices import on_its_device
 from ..core.errors import (
     DiffmixError,
     DiffmixWarning,
@@ -32,6 +34,7 @@ from .problem import AT_REST, NET_COST, OUTCOMES, ControlProblem, Limit, Prices
 from .rounds import coarsest, search
 
 
+@on_its_device
 def optimize(
     model: Any,
     levers: Mapping[str, Lever] | Lever,
@@ -53,6 +56,7 @@ def optimize(
     cost: str | None = None,
     qalys_lost: str | None = None,
     willingness_to_pay: float | None = None,
+    device: str = "cpu",
 ) -> Policy:
     """Find the effort on each lever, in each of `intervals` from `start` to `until`.
 
@@ -67,6 +71,8 @@ def optimize(
 
     Given a posterior for `model`, one policy is tuned on `draws` of it, for the mean of their
     worst `tail` (1 is the plain mean), and then judged on others.
+
+    With `device="gpu"`, all starts and draws run together on a GPU.
     """
     tuning, judging, base, origin = _draws(model, draws)
     levers = dict(Record({"lever": levers} if isinstance(levers, Lever) else levers).items())
@@ -126,6 +132,7 @@ def optimize(
             tuple(ceilings),
             tail,
             burden,
+            devices.is_accelerator(devices.current()),
         )
 
     # A peak, and the pace of spending, are seen only at output times, so they get more of those.

@@ -66,6 +66,7 @@ class ControlProblem(eqx.Module):
     limits: tuple[Limit, ...] = eqx.field(static=True)
     tail: float = eqx.field(static=True)  # the worst share of the draws that counts
     burden: str | None = eqx.field(static=True)  # costs, and QALYs at their worth, as one formula
+    together: bool = eqx.field(static=True)  # whether the draws run all at once, as suits a GPU
 
     def efforts(self, x: Any) -> list[Array]:
         cuts = np.cumsum([math.prod(handle.shape) for handle in self.handles])[:-1]
@@ -85,9 +86,11 @@ class ControlProblem(eqx.Module):
     def outcomes(self, efforts: list[Array], integrator: Integrator) -> Outcome:
         """One outcome for each draw."""
         arrays, rest = eqx.partition(self.models, eqx.is_array)
-        return jax.lax.map(
-            lambda x: self._outcome(eqx.combine(x, rest), efforts, integrator), arrays
-        )
+
+        def one(draw: Model) -> Outcome:
+            return self._outcome(eqx.combine(draw, rest), efforts, integrator)
+
+        return jax.vmap(one)(arrays) if self.together else jax.lax.map(one, arrays)
 
     def _counters(self, model: Model) -> tuple[Counter, ...]:
         reaches = [handle.reach for handle in self.handles if handle.counted]

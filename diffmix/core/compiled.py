@@ -8,7 +8,7 @@ import inspect
 import threading
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
 from typing import Generic, ParamSpec, TypeVar
 
@@ -19,12 +19,12 @@ import numpy as np
 from jax.tree_util import PyTreeDef
 from jaxtyping import PyTree
 
-from . import executables
+from . import devices, executables
 from .arrays import AnyArray
-from .executables import Options
 from .settings import collector_paused, cores
 
 BATCH = 50
+_BATCH_ON_A_GPU = 512
 _SETTINGS = ("jax_enable_x64", "jax_numpy_rank_promotion", "jax_default_matmul_precision")
 _DEBUGGING = ("jax_disable_jit", "jax_debug_nans", "jax_debug_infs")
 
@@ -82,15 +82,12 @@ def _kinds(arrays: Sequence[AnyArray]) -> tuple[Hashable, ...] | None:
 
 
 def _is_plain_call() -> bool:
-    """Whether a call is for the first CPU, and is neither being transformed nor debugged."""
-    if any(getattr(jax.config, name) for name in _DEBUGGING):
-        return False
-    if _trace_state() != _UNTRACED:  # A user's function may then hold a tracer out of sight.
-        return False
-    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
-    if chosen is None or isinstance(chosen, str):
-        return (chosen or jax.default_backend()) == "cpu"
-    return bool(chosen == jax.local_devices(backend="cpu")[0])
+    """Whether a call is neither being debugged, nor transformed, when tracers may be anywhere."""
+    return _trace_state() == _UNTRACED and not any(getattr(jax.config, x) for x in _DEBUGGING)
+
+
+def _is_placed() -> bool:
+    return jax.config.jax_default_device is not None  # type: ignore[attr-defined]
 
 
 class _Program:
@@ -134,26 +131,36 @@ def forget_programs() -> None:
 
 
 class Compiled(Generic[Result]):
-    """`function(tree, *more)`, with the tree taken apart once and for all."""
+    """`function(tree, *more)`, with the tree taken apart once and for all.
 
-    def __init__(
-        self, function: Callable[..., Result], tree: PyTree, options: Options | None = None
-    ) -> None:
-        self._function, self._options = function, options or {}
+    From whichever thread it is called, it runs on the device that was in use when it was made.
+    """
+
+    def __init__(self, function: Callable[..., Result], tree: PyTree) -> None:
+        self._function = function
         self._arrays, self._structure = _taken_apart(tree)
-        self._kinds = _kinds(self._arrays)
+        self._device = devices.current()
+        if jax.default_backend() != "cpu" and _is_plain_call() and _is_placed():
+            self._arrays = jax.device_put(self._arrays, self._device)  # once, not at every call
+        on_cpu = self._device == jax.local_devices(backend="cpu")[0]
+        self._kinds = _kinds(self._arrays) if on_cpu else None
         self._programs: dict[_Structure, _Program] = {}  # Looking up a large tree is slow.
 
     def __call__(self, *more: PyTree) -> Result:
         arrays, rest = _taken_apart(more)
-        ready = self._executable(arrays, rest, None)
-        run = self._program(rest).jitted if ready is None else ready.result()
-        found, structure = run(self._arrays, arrays)
+        with self._on_device():
+            ready = self._executable(arrays, rest, None)
+            run = self._program(rest).jitted if ready is None else ready.result()
+            found, structure = run(self._arrays, arrays)
         return structure.filled(found)
 
     def prepare(self, pool: Executor, *more: PyTree) -> None:
         """Trace now, and compile on another core. A call waits for that."""
-        self._executable(*_taken_apart(more), pool)
+        with self._on_device():
+            self._executable(*_taken_apart(more), pool)
+
+    def _on_device(self) -> AbstractContextManager[None]:
+        return nullcontext() if self._device == devices.current() else devices.using(self._device)
 
     def _program(self, rest: _Structure) -> _Program:
         if rest not in self._programs:
@@ -168,7 +175,7 @@ class Compiled(Generic[Result]):
         if kinds is None or not _is_plain_call():
             return None
         program, settings = self._program(rest), [getattr(jax.config, x) for x in _SETTINGS]
-        key = (self._kinds, kinds, *settings, *self._options.items())
+        key = (self._kinds, kinds, *settings)
         with program.lock:
             if key in program.executables:
                 return program.executables[key]
@@ -176,7 +183,6 @@ class Compiled(Generic[Result]):
                 finish = executables.prepared(
                     (program.identity, key),
                     lambda: program.jitted.lower(self._arrays, arrays),
-                    self._options,
                 )
             if pool is not None:
                 return program.executables.setdefault(key, pool.submit(finish))
@@ -187,7 +193,8 @@ class Compiled(Generic[Result]):
     def over(self, rows: PyTree, advance: Callable[[int], None] = lambda _: None) -> Result:
         """Run a function that takes a batch on any number of rows, of one array or of several."""
         count = len(jax.tree.leaves(rows)[0])
-        picks = np.minimum(np.arange(count + -count % BATCH), count - 1).reshape(-1, BATCH)
+        size = _BATCH_ON_A_GPU if devices.is_accelerator(self._device) else BATCH
+        picks = np.minimum(np.arange(count + -count % size), count - 1).reshape(-1, size)
 
         def run(pick: np.ndarray) -> Result:
             found = jax.device_get(self(jax.tree.map(lambda x: x[pick], rows)))
@@ -197,6 +204,13 @@ class Compiled(Generic[Result]):
         with ThreadPoolExecutor(cores()) as pool:
             parts = list(pool.map(run, picks))
         return jax.tree.map(lambda *x: np.concatenate(x)[:count], *parts)
+
+
+def for_each(function: Callable[[PyTree], Result], rows: PyTree) -> Result:
+    """Within a batch of `over`: one row after another on a CPU, and all at once on a GPU."""
+    if len(jax.tree.leaves(rows)[0]) == _BATCH_ON_A_GPU:
+        return jax.vmap(function)(rows)
+    return jax.lax.map(function, rows)
 
 
 def compiled(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:

@@ -16,7 +16,7 @@ import platform
 import re
 import sys
 import types
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
@@ -30,7 +30,8 @@ from . import cache
 _LIBRARIES = ("jax", "jaxlib", "equinox", "diffrax", "optimistix", "lineax", "numpyro", "optax")
 _LIBRARIES += ("numpy", "scipy")
 _KNOWN_CODE = {"diffmix", "builtins", "copyreg", *_LIBRARIES}
-Options = Mapping[str, int | bool | str]
+# Where XLA still has its older code generators, they compile in half the time and run as fast.
+_OPTIONS = {"xla_cpu_use_fusion_emitters": False}
 
 
 class _Shortcut(NamedTuple):
@@ -72,10 +73,10 @@ def _machine() -> str:
     return repr((sys.version, versions, platform.machine(), processor or platform.node()))
 
 
-def _key(content: bytes, options: Options) -> str:
+def _key(content: bytes) -> str:
     # Most of JAX's settings come with its import. The others only steer its GPU kernels.
     settings = sorted((k, str(v)) for k, v in jax.config.values.items() if not _is_of_kernels(k))
-    around = repr((_machine(), settings, os.environ.get("XLA_FLAGS"), dict(options)))
+    around = repr((_machine(), settings, os.environ.get("XLA_FLAGS")))
     return hashlib.sha256(around.encode() + content).hexdigest()
 
 
@@ -83,14 +84,14 @@ def _is_of_kernels(setting: str) -> bool:
     return "pallas" in setting or "mosaic" in setting
 
 
-def _shortcut_key(identity: object, options: Options) -> str | None:
+def _shortcut_key(identity: object) -> str | None:
     pickler = _KnownCodeOnly(buffer := io.BytesIO())
     pickler.fast = True  # Equal values then give equal bytes, whichever of them are one object.
     try:
         pickler.dump(identity)
     except Exception:  # The user's code, or whatever else cannot be told by its pickle.
         return None
-    return _key(_SOURCE_AT_IMPORT + buffer.getvalue(), options)
+    return _key(_SOURCE_AT_IMPORT + buffer.getvalue())
 
 
 def _load(shortcut: _Shortcut) -> Compiled | None:
@@ -117,13 +118,11 @@ def _store(key: str, executable: Compiled) -> None:
         return
 
 
-def _compile(lowered: Lowered, options: Options) -> Compiled:
+def _compile(lowered: Lowered) -> Compiled:
     try:
-        return lowered.compile(dict(options) or None)
+        return lowered.compile(dict(_OPTIONS))
     except jax.errors.JaxRuntimeError:
-        if not options:
-            raise
-        return lowered.compile()  # Another XLA may not know an option, and they only save time.
+        return lowered.compile()  # A newer XLA does not know the option.
 
 
 def _stands_alone(text: str, arguments: int) -> bool:
@@ -134,30 +133,28 @@ def _stands_alone(text: str, arguments: int) -> bool:
     return listed == arguments and all(name.startswith("lapack_") for name in calls)
 
 
-def prepared(
-    identity: object, lower: Callable[[], Lowered], options: Options
-) -> Callable[[], Compiled]:
+def prepared(identity: object, lower: Callable[[], Lowered]) -> Callable[[], Compiled]:
     """Do the part that needs Python, and return the rest, which can run on another core.
 
     `identity` is the function with the structure of its arguments. `lower` traces it for the CPU.
     """
     # An executable that came out of JAX's own cache cannot be stored again.
     if cache.folder() is None or jax.config.values.get("jax_compilation_cache_dir"):
-        return functools.partial(_compile, lower(), options)
-    short_key = _shortcut_key(identity, options)
+        return functools.partial(_compile, lower())
+    short_key = _shortcut_key(identity)
     stored = None if short_key is None else cache.read(short_key)
     if stored is not None and (loaded := _load(pickle.loads(stored))) is not None:
         return lambda: loaded
     lowered = lower()
     text = lowered.as_text()
     if not _stands_alone(text, lowered.in_tree.num_leaves):
-        return functools.partial(_compile, lowered, options)
-    key = _key(text.encode(), options)
+        return functools.partial(_compile, lowered)
+    key = _key(text.encode())
     shortcut = _Shortcut(key, lowered.in_tree, lowered.out_tree, "@lapack_" in text)
 
     def finish() -> Compiled:
         if (executable := _load(shortcut)) is None:
-            executable = _compile(lowered, options)
+            executable = _compile(lowered)
             _store(key, executable)
         # After an upgrade under a running process, its modules may be of either version.
         if short_key is not None and _source() == _SOURCE_AT_IMPORT:

@@ -13,8 +13,17 @@ from .errors import DiffmixError
 PathLike = str | os.PathLike[str]
 
 
+def as_path(path: PathLike) -> Path:
+    """A place on this machine, with ~ for the home folder."""
+    if re.match(r"[a-z][a-z0-9+.-]+:[/\\]", os.fspath(path), re.IGNORECASE):
+        raise DiffmixError(
+            f"{path} is a URL; diffmix takes only local files. Copy it, or mount it."
+        )
+    return Path(os.path.expanduser(path))
+
+
 def refuse_existing(path: PathLike, overwrite: bool) -> None:
-    if Path(path).exists() and not overwrite:
+    if as_path(path).exists() and not overwrite:
         raise DiffmixError(
             f"{path} exists. Choose another place, or pass --overwrite (overwrite=True)."
         )
@@ -23,7 +32,7 @@ def refuse_existing(path: PathLike, overwrite: bool) -> None:
 @contextmanager
 def writing(path: PathLike, overwrite: bool) -> Iterator[Path]:
     """A scratch file that takes the place of `path` once it is complete."""
-    path = Path(path)
+    path = as_path(path)
     refuse_existing(path, overwrite)
     scratch = path.with_name(f".{uuid.uuid4().hex[:8]}.{path.name}")
     try:

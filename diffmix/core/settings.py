@@ -5,6 +5,7 @@ import os
 import sys
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
+from pathlib import Path
 
 _LOOP_OPTION = "xla_cpu_small_while_loop_byte_threshold"
 
@@ -17,6 +18,11 @@ def configure() -> None:
         else:
             os.environ["JAX_ENABLE_X64"] = "1"
     flags = os.environ.get("XLA_FLAGS", "")
+    if flags.strip() and not flags.lstrip().startswith("--"):  # It names a file of flags.
+        try:
+            flags = " ".join(Path(flags).read_text(encoding="utf-8").split())
+        except (OSError, ValueError):
+            return  # XLA will say what is wrong.
     if "xla_backend_extra_options" not in flags:
         # XLA then compiles a solver's loop as one function instead of one call per operation.
         option = f"--xla_backend_extra_options={_LOOP_OPTION}=10000000"

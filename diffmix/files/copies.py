@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Mapping, Sequence
-from pathlib import Path, PurePath
+from pathlib import Path, PureWindowsPath
 from typing import Any
 
 import tomlkit
@@ -60,10 +60,12 @@ def write_copy(
         for setting in set(Options.names()) - ({"period"} if drawn else set()):
             entry.pop(setting, None)
         # Whatever the file asked for, the table stays inside the folder.
-        named = PurePath(entry.get("file", ""))
-        inside = named.suffix == ".csv" and not named.is_absolute() and ".." not in named.parts
+        # By Windows's rules, which also see the roots, drives and separators of other systems.
+        named = PureWindowsPath(entry.get("file", ""))
+        leaves = named.anchor or ".." in named.parts or re.search(r'[<>:"|?*]|^~', str(named))
+        inside = named.suffix == ".csv" and not leaves and folder / named.as_posix() not in files
         stem = re.sub(r"[^\w-]", "_", x.name)
-        name = str(named) if inside and folder / named not in files else f"{stem}.csv"
+        name = named.as_posix() if inside else f"{stem}.csv"
         if folder / name in files:
             raise DiffmixError(f"data.{x.name} and another table would both be written to {name}.")
         entry["file"] = name

@@ -16,7 +16,7 @@ from ..control.levers import Lever
 from ..control.optimize import optimize
 from ..core.binding import formulas_in
 from ..core.errors import DiffmixError, counted, finite, listing, located, suggestion, text
-from ..core.output import PathLike
+from ..core.output import PathLike, as_path
 from ..fitting.density import Problem
 from ..fitting.sampling_run import Settings
 from ..model import documents
@@ -282,7 +282,7 @@ def _with_files(document: dict[str, Any], folder: Path, calendar: Calendar) -> d
 
 def load_study(path: PathLike, values: Mapping[str, Any] | None = None) -> Study:
     """Read and check a model file. `values` override numbers by path. No data file is opened."""
-    path = Path(path)
+    path = as_path(path)
     with located(path):
         source, document = read_toml(path)
         calendar = construct(Calendar, _known(document, _KEYS).get("time", {}), "time")

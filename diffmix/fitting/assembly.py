@@ -12,11 +12,12 @@ from ..core.parameters import PAIR
 from ..core.paths import axes_of
 from ..core.progress import progress_bar
 from ..core.records import versions
-from ..observations.base import table_of
+from ..observations.base import Observation, table_of
 from ..observations.likelihood import replicate
 from ..priors.statements import bounds
 from ..priors.unknowns import ACCEPTANCE, R0
 from . import criticism
+from .by_row import groups_by_row
 from .density import Density, Problem
 from .identify import Judged, examine
 from .posterior import Posterior
@@ -96,9 +97,6 @@ def _tree(
         own += tuple(f"axis{i}" for i in range(len(own), values.ndim - 1))
         return [axis if axis in PAIR else f"{name}_{axis}" for axis in own]
 
-    def by_row(name: str, _: object = None) -> list[str]:
-        return [f"{name}_row"]
-
     def dataset(
         arrays: Mapping[str, np.ndarray], lead: tuple[int, ...], dims: Callable[..., list[str]]
     ) -> xarray.Dataset:
@@ -109,20 +107,25 @@ def _tree(
         made = xarray.Dataset(named, {"chain": np.arange(lead[0]), "draw": np.arange(lead[1])})
         return made.assign_coords({a: list(labels.groups) for a in PAIR if a in made.dims})
 
-    observed = {name: np.asarray(x.rows.observed) for name, x in data.items()}
-    pointwise = {name: x[:, observed[name]] for name, x in fitness.log_likelihood.items()}
-    rows = {f"{name}_row": np.flatnonzero(kept) for name, kept in observed.items()}
+    def by_row(x: Observation, values: np.ndarray) -> np.ndarray:
+        return values[:, : len(table_of(x))].reshape(*shape, -1)  # without the padding
+
+    drawn = replicate(data, fitness.expected, np.random.default_rng([seed, 1]))
+    pointwise = {
+        name: np.where(np.asarray(data[name].rows.observed), values, np.nan)
+        for name, values in fitness.log_likelihood.items()
+    }
     stats = {k: x.ravel().astype(_STAT_TYPES.get(k, float)) for k, x in sampled.stats.items()}
-    values = {x.name: (by_row(x.name), table_of(x)["value"].to_numpy()) for x in problem.data}
-    replicated = replicate(data, fitness.expected, np.random.default_rng([seed, 1]))
     groups = {
         "posterior": dataset(found.variables, shape, axes),
         "prior": dataset(prior.variables, (1, len(prior.free)), axes),
         "sample_stats": dataset(stats, shape, lambda *_: []),
-        "log_likelihood": dataset(pointwise, shape, by_row).assign_coords(rows),
-        "posterior_predictive": dataset(replicated, shape, by_row),
-        "observed_data": xarray.Dataset(values),
-    }
+        "log_prior": dataset(found.log_priors, shape, lambda *_: []),
+    } | groups_by_row(
+        problem.data,
+        {x.name: by_row(x, drawn[x.name]) for x in problem.data},
+        {x.name: by_row(x, pointwise[x.name]) for x in problem.data},
+    )
     return xarray.DataTree.from_dict(groups)
 
 

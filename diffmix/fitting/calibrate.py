@@ -1,9 +1,9 @@
 """Simulation-based calibration: does the fit recover parameters as often as it claims?"""
 
-from collections.abc import Mapping
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,9 +11,11 @@ import scipy.stats
 
 from ..core import plotting
 from ..core.compiled import Compiled
+from ..core.devices import on_its_device
 from ..core.errors import DiffmixError, listing, whole
 from ..core.progress import progress_bar
-from ..core.settings import cores, one_blas_thread
+from ..core.settings import cores
+from ..core.workers import workers
 from ..model.model import Model
 from ..observations.base import settled, table_of
 from ..observations.likelihood import replicate
@@ -70,6 +72,7 @@ class Calibration:
         return f"{head}\n{self.table().round(3).to_string()}"
 
 
+@on_its_device
 def calibrate(
     model: Model,
     priors: Mapping[str, Any],
@@ -82,11 +85,13 @@ def calibrate(
     calendar: Calendar | None = None,
     generate: Any = None,
     progress: bool = True,
+    scheduler: str | None = None,
 ) -> Calibration:
     """Draw parameters from the priors and data from them, fit each set, and rank the truth.
 
     Each fit is `fit`'s own, with two chains of `draws`. `generate` lists other observations, of the
     same names and rows, to draw the data by: use it to see what a wrong likelihood would do.
+    With the address of a Dask `scheduler`, the fits run on its workers.
     """
     settings = Settings(seed=seed, chains=2, draws=whole("draws", draws, 50), warmup=200)
     problem = Problem.of(model, priors, data, calendar).designed(until)
@@ -108,21 +113,31 @@ def calibrate(
     if len(solved) < 10:
         raise DiffmixError("the model cannot be solved at most draws from the priors.")
 
-    def one(i: int) -> tuple[np.ndarray, float]:
+    def task(i: int) -> Callable[[], _Ranked]:
         case = problem._replace(data=[with_values(x, drawn[x.name][i]) for x in problem.data])
-        own = replace(settings, seed=(seed + 1 + int(i)) % 2**63)
-        fitted = SamplingRun(case, own, Checkpoint(), threads=1).draws()
-        points = fitted.points.reshape(-1, density.size)
-        kept = points[np.linspace(0, len(points) - 1, _KEPT).astype(int)]
-        free = Compiled(predictions, fitted.density).over(kept).free
-        advance(1)
-        return np.sum(free < true.free[i], axis=0), fitted.facts["divergences"] / len(points)
+        return partial(_ranked, case, replace(settings, seed=(seed + 1 + i) % 2**63), true.free[i])
 
+    found = {}
     with (
         progress_bar("Calibrating", len(solved), progress) as advance,
-        one_blas_thread(),
-        ThreadPoolExecutor(cores()) as pool,
+        workers(scheduler, cores()) as team,
     ):
-        results = [one(solved[0]), *pool.map(one, solved[1:])]  # The first compiles for all.
-    ranks, divergent = zip(*results, strict=True)
+        for i, ranked in team.results((i, task(i)) for i in solved.tolist()):
+            found[i] = ranked
+            advance(1)
+    ranks, divergent = zip(*(found[i] for i in sorted(found)), strict=True)
     return Calibration(pd.DataFrame(ranks, columns=density.entries), float(np.mean(divergent)))
+
+
+class _Ranked(NamedTuple):
+    ranks: np.ndarray
+    divergent_share: float
+
+
+@on_its_device
+def _ranked(problem: Problem, settings: Settings, truth: np.ndarray) -> _Ranked:
+    fitted = SamplingRun(problem, settings, Checkpoint(), threads=1).draws()
+    points = fitted.points.reshape(-1, len(truth))
+    kept = points[np.linspace(0, len(points) - 1, _KEPT).astype(int)]
+    free = Compiled(predictions, fitted.density).over(kept).free
+    return _Ranked(np.sum(free < truth, axis=0), fitted.facts["divergences"] / len(points))

@@ -8,13 +8,15 @@ import pandas as pd
 
 from ..core.errors import DiffmixError, DiffmixWarning, counted
 from ..sampling.diagnostics import MAX_PARETO_K, convergence, smoothed_weights
+from .by_row import log_likelihoods
 from .posterior import Posterior, require_posterior
 
 
 def _leave_one_out(posterior: Posterior, names: list[str]) -> tuple[np.ndarray, np.ndarray, float]:
     """Each value's log predictive density and Pareto k, and the effective parameters."""
-    tree = posterior.to_xarray()["log_likelihood"]
-    pointwise = np.concatenate([np.moveaxis(tree[name].to_numpy(), -1, 0) for name in names])
+    tree, data = posterior.to_xarray(), {x.name: x for x in posterior.data}
+    rows = np.concatenate([np.moveaxis(log_likelihoods(tree, data[name]), -1, 0) for name in names])
+    pointwise = rows[~np.isnan(rows).all(axis=(1, 2))]
     count = pointwise[0].size
     efficiency = np.nan_to_num(convergence(pointwise)["ess_bulk"] / count, nan=1).clip(0.01, 1)
     rows = pointwise.reshape(len(pointwise), count)

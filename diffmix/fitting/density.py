@@ -41,6 +41,7 @@ class Located(NamedTuple):
     case: Case
     log_prior: Array  # in those coordinates
     free: Array  # the values of all free numbers
+    log_priors: dict[str, Array]  # of the values themselves, by the array that holds them
 
 
 class Chance(NamedTuple):
@@ -135,22 +136,25 @@ class Density(eqx.Module):
         return case._replace(model=scaled(*scalable(case.model), case.helpers[R0]))
 
     def locate(self, point: Array) -> Located:
-        terms, values = [], []
+        terms, values, own = [], [], dict[str, Array]()
 
         def choose(unknown: Unknown, prior: Any) -> Array:
             coordinates, bend = self.part(point, unknown), self.part(self.bend, unknown)
             value, slope = unknown.constrain(coordinates, prior, bend)
-            terms.append(jnp.sum(prior.log_prob(value)) + jnp.sum(slope))
+            log_prior = jnp.sum(prior.log_prob(value))
+            own[unknown.variable] = own.get(unknown.variable, 0) + log_prior
+            terms.append(log_prior + jnp.sum(slope))
             values.append(value.reshape(-1))
             return value
 
         case = self.case(choose)
-        return Located(case, sum(terms[1:], terms[0]), jnp.concatenate(values))
+        return Located(case, sum(terms[1:], terms[0]), jnp.concatenate(values), own)
 
     def log_prob(self, point: Array) -> Array:
-        """The log density in the sampler's coordinates."""
-        case, log_prior, _ = self.locate(point)
-        return self.total(case, log_prior)
+        """The log density in the sampler's coordinates, or NaN if the solve fails."""
+        # With a test for NaN in here, XLA would work out the whole prior anew for each derivative.
+        case, log_prior, _, _ = self.locate(point)
+        return log_prior + self.log_likelihood(case)
 
     def draw(self, chance: Chance) -> tuple[dict[str, Array], Array, Case]:
         """One draw from the priors: by name, in the sampler's coordinates, and as a case."""
@@ -177,10 +181,13 @@ class Density(eqx.Module):
         ok = (status == SOLVED) & is_valid(case.model) & in_range(case.data)
         return expectations(case.data, Solution(case.model, self.times, states, by_flow), ok)
 
-    def total(self, case: Case, log_prior: AnyArray) -> Array:
+    def log_likelihood(self, case: Case) -> Array:
         expected = self.expected(case)
-        terms = [jnp.sum(x.log_likelihood(expected[k].mean)) for k, x in case.data.items()]
-        total = sum(terms, log_prior)
+        first, *rest = (jnp.sum(x.log_likelihood(expected[k].mean)) for k, x in case.data.items())
+        return sum(rest, first)
+
+    def total(self, case: Case, log_prior: AnyArray) -> Array:
+        total = log_prior + self.log_likelihood(case)
         return jnp.where(jnp.isnan(total), -jnp.inf, total)
 
     def variables(self, case: Case) -> dict[str, Array]:
@@ -221,10 +228,12 @@ class Problem(NamedTuple):
     def designed(self, until: Any) -> "Problem":
         return self._replace(data=with_designs(self.data, self.model.groups, self.calendar, until))
 
-    def density(self, integrator: Accuracy | EvenSteps, refine: int = 1) -> Density:
-        """`refine` cuts every interval into so many parts."""
+    def density(
+        self, integrator: Accuracy | EvenSteps, refine: int = 1, pad: bool = False
+    ) -> Density:
+        """`refine` cuts every interval into so many parts. `pad` leaves room for more data."""
         require_changed_data(self.model, self.data)
-        times, data = align(self.model, self.data, self.calendar, self.priors, refine)
+        times, data = align(self.model, self.data, self.calendar, self.priors, refine, pad)
         given = Case(self.model, data, {})
         unknowns = bind_priors(self.priors, given)
         if ACCEPTANCE in self.priors and any(x.kind == "preference_survey" for x in self.data):

@@ -3,13 +3,13 @@
 import sys
 import warnings
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from ..core.devices import on_its_device
 from ..core.errors import DiffmixError, DiffmixWarning
-from ..core.output import PathLike
+from ..core.output import PathLike, as_path
 from ..core.records import fingerprint
 from ..core.settings import one_blas_thread
 from ..model import documents as model_documents
@@ -25,6 +25,7 @@ from .posterior import Posterior
 from .sampling_run import SamplingRun, Settings
 
 
+@on_its_device
 def fit(
     model: Model,
     priors: Mapping[str, Any],
@@ -40,6 +41,7 @@ def fit(
     solver: str = "auto",
     checkpoint: PathLike | None = None,
     progress: bool = True,
+    device: str = "cpu",
 ) -> Posterior:
     """Estimate everything that has a prior. A doubtful fit gives a `DiffmixWarning`.
 
@@ -48,11 +50,13 @@ def fit(
     takes even Runge-Kutta steps, checks them against diffrax at posterior draws, and refines them
     or turns to diffrax if they fall short; any solver of `simulate` may be named instead. With a
     `checkpoint` file, the same call resumes an interrupted fit; the file goes once it is done.
+
+    With `device="gpu"`, all chains advance together on a GPU.
     """
     settings = Settings(method, seed, chains, draws, warmup, target_accept, solver)
     problem = Problem.of(model, priors, data, calendar)
     density = problem.density(Accuracy())
-    if not any(np.any(x.rows.observed) for x in density.given.data.values()):
+    if not any(np.asarray(x.rows.observed).any() for x in density.given.data.values()):
         raise DiffmixError("every value in the data is missing, so there is nothing to fit.")
     require_reachable_r0(density)
     start = problem.calendar.start
@@ -77,7 +81,7 @@ def fit(
             saved.save()
         posterior = assemble(problem, sampled, settings, record, progress)
     if checkpoint is not None:
-        Path(checkpoint).unlink(missing_ok=True)
+        as_path(checkpoint).unlink(missing_ok=True)
     if posterior.problems:
         message = " ".join([posterior.verdict, *posterior.problems])
         warnings.warn(message, DiffmixWarning, stacklevel=2)

@@ -11,12 +11,13 @@ from dataclasses import dataclass
 from fractions import Fraction
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 import pandas as pd
 
 from ..core.compiled import Compiled
-from ..core.errors import SolveError, as_seed, listing, runs_of, whole
-from ..core.errors import counted as counted_as
+from ..core.devices import on_its_device
+from ..core.errors import SolveError, as_seed, counted, listing, runs_of, whole
 from ..model.model import Model
 from ..observations.base import table_of
 from ..priors.statements import references
@@ -76,10 +77,10 @@ class Identification:
         if self.rank == self.parameters:
             weak = (self.table["status"] == WEAK).sum()
             caveat = f" in principle, but {weak} only weakly" if weak else ""
-            return f"The data can determine {'all ' * (self.parameters > 1)}{counted_as(self.parameters, 'parameter')}{caveat}."
+            return f"The data can determine {'all ' * (self.parameters > 1)}{counted(self.parameters, 'parameter')}{caveat}."
         return (
-            f"The data can determine only {counted_as(self.rank, 'combination')} of the "
-            f"{counted_as(self.parameters, 'parameter')}. How each is split between its parameters comes from the priors."
+            f"The data can determine only {counted(self.rank, 'combination')} of the "
+            f"{counted(self.parameters, 'parameter')}. How each is split between its parameters comes from the priors."
         )
 
     def __repr__(self) -> str:
@@ -90,6 +91,7 @@ class Identification:
 _COLUMNS = ["path", "status", "standard_error", "prior_sd", "expected_sd"]
 
 
+@on_its_device
 def identify(
     model: Model,
     priors: Mapping[str, Any],
@@ -119,7 +121,7 @@ def identify(
     return examine(density, free[:draws], free, {})
 
 
-def _counted(density: Density) -> np.ndarray:
+def _telling(density: Density) -> np.ndarray:
     """Which free numbers act on the expected data, and not only on their noise or on a prior."""
     tied = {name for u in density.unknowns if not u.size for name in references(u.formula)}
     flags = [
@@ -149,14 +151,14 @@ def examine(
     `derived` names more quantities to judge, each by its variable and its position there.
     Without a `posterior`, the spread that would be left is estimated, ignoring bounds.
     """
-    counted = _counted(density)
-    paths = [entry for entry, kept in zip(density.entries, counted, strict=True) if kept]
+    telling = _telling(density)
+    paths = [entry for entry, kept in zip(density.entries, telling, strict=True) if kept]
     program = Compiled(sensitivities, density)
-    pairs = [(np.asarray(program(point)[0])[:, counted], point[counted]) for point in points]
+    pairs = [(np.asarray(program(point)[0])[:, telling], point[telling]) for point in points]
     pairs = [(slopes, point) for slopes, point in pairs if np.isfinite(slopes).all()]
     if not pairs:
         raise SolveError("the model could not be solved at any draw from the priors.")
-    spread = np.std(prior[:, counted], axis=0)
+    spread = np.std(prior[:, telling], axis=0)
     spaces = [_row_space(slopes, spread) for slopes, _ in pairs]
     rank = max(len(space) for space, _ in spaces)
     # The draws that show the full rank most clearly; at the rest an epidemic may hardly start.
@@ -179,7 +181,7 @@ def examine(
         expected = spread * np.median([np.sqrt(np.abs(np.diag(x))) for x in both], axis=0)
         weak, in_conflict = expected > 0.7 * spread, np.zeros(len(paths), bool)
     else:
-        expected, weak, in_conflict = (values[counted] for values in posterior)
+        expected, weak, in_conflict = (values[telling] for values in posterior)
     rows = {p: [UNSEEN, np.nan, spread[i], expected[i]] for i, p in enumerate(paths)}
     short, findings, tangled = _short_names(paths), [], []
     ratios: dict[int, dict[int, str]] = {}
@@ -208,20 +210,18 @@ def examine(
             findings += [f"only {name} is determined" for name in above.values()]
     if tangled:
         names = listing(runs_of(short[i] for i in np.unique(np.concatenate(tangled))), 20)
-        findings.append(
-            f"only {counted_as(len(tangled), 'combination')} of {names} can be determined"
-        )
+        findings.append(f"only {counted(len(tangled), 'combination')} of {names} can be determined")
     for i, path in enumerate(paths):
         if rows[path][0] == ALONE and (in_conflict[i] or weak[i]):
             rows[path][0] = CONFLICT if in_conflict[i] else WEAK
     for status, words in _FINDINGS.items():
         if chosen := [short[i] for i, path in enumerate(paths) if rows[path][0] == status]:
             findings.append(f"{words}: {listing(runs_of(chosen), 40)}")
-    whole_point = next(x for x in points if np.array_equal(x[counted], pairs[best[0]][1]))
-    variables, seen = program(whole_point)[1], spaces[best[0]][0] * spread
+    whole_point = next(x for x in points if np.array_equal(x[telling], pairs[best[0]][1]))
+    variables, seen = jax.device_get(program(whole_point)[1]), spaces[best[0]][0] * spread
     for path, (name, position) in derived.items():
         # It is determined if it does not move in any direction that the data cannot see.
-        slope = np.reshape(variables[name], (-1, counted.size))[position, counted] * spread
+        slope = np.reshape(variables[name], (-1, telling.size))[position, telling] * spread
         hidden = np.linalg.norm(slope - seen.T @ (seen @ slope)) > 1e-5 * np.linalg.norm(slope)
         rows[path] = [COMBINED if hidden else ALONE, np.nan, np.nan, np.nan]
     table = pd.DataFrame([[name, *row] for name, row in rows.items()], columns=_COLUMNS)

@@ -13,7 +13,7 @@ import xarray
 
 from ..core.compiled import compiled
 from ..core.errors import DiffmixError, located, suggestion, whole
-from ..core.output import PathLike, writing
+from ..core.output import PathLike, as_path, writing
 from ..core.parameters import as_parameter
 from ..core.paths import select
 from ..core.records import require_format
@@ -25,10 +25,10 @@ from ..observations.predictive import Predictive
 from ..priors.unknowns import opened_for
 from ..sampling import diagnostics
 from ..tables.calendar import Calendar
-from . import criticism
+from . import by_row, criticism
 from .identify import Identification
 
-FORMAT = 1
+FORMAT = 2
 
 
 class Posterior:
@@ -96,8 +96,7 @@ class Posterior:
             pulled = pulled.drop("r0", errors="ignore")  # It only follows the parameters.
         found = criticism.conflicts(pulled.to_dict())
         for x in self.data:
-            replicated = self._draws("posterior_predictive", x.name)
-            found += criticism.misfits(x.name, table_of(x), replicated)
+            found += criticism.misfits(x.name, table_of(x), self._replicates(x))
         return found
 
     @property
@@ -147,6 +146,9 @@ class Posterior:
     def _draws(self, group: str, name: str) -> np.ndarray:
         values = self._tree[group][name].to_numpy()
         return values.reshape(-1, *values.shape[2:])
+
+    def _replicates(self, observation: Observation) -> np.ndarray:
+        return by_row.replicates(self._tree, observation).reshape(-1, len(table_of(observation)))
 
     def entry(self, group: str, path: str) -> np.ndarray:
         """(chain, draw) of one row of the summary."""
@@ -215,7 +217,7 @@ class Posterior:
 
     def predictive(self) -> Predictive:
         """Data drawn from the fitted model, beside the real data."""
-        draws = {x.name: self._draws("posterior_predictive", x.name) for x in self.data}
+        draws = {x.name: self._replicates(x) for x in self.data}
         return Predictive(self.data, draws, self.calendar)
 
     def plot(self) -> Any:
@@ -255,7 +257,8 @@ def _stacked(model: Model, arrays: dict[str, np.ndarray], count: int) -> Model:
 
 def load_posterior(path: PathLike, *, model: Model | None = None) -> Posterior:
     """Open a saved posterior, or the folder that `diffmix fit` wrote."""
-    path = Path(path) / "posterior.nc" if Path(path).is_dir() else Path(path)
+    path = as_path(path)
+    path = path / "posterior.nc" if path.is_dir() else path
     if not path.is_file():
         raise DiffmixError(f"{path}: no such file. `diffmix fit MODEL --out DIR` writes one.")
     try:
@@ -266,6 +269,9 @@ def load_posterior(path: PathLike, *, model: Model | None = None) -> Posterior:
     except (OSError, ValueError, KeyError):
         raise DiffmixError(f"{path} is not a posterior saved by diffmix, or is damaged.") from None
     require_format(str(path), number, FORMAT)
+    data = [from_document(name, x) for name, x in record["data"].items()]
+    if number == 1:
+        tree = by_row.from_format_1(tree, data)
     own_model = model is not None
     if model is None and record["model"] is not None:
         with located(path):
@@ -274,7 +280,6 @@ def load_posterior(path: PathLike, *, model: Model | None = None) -> Posterior:
         calendar = Calendar(**record["calendar"])
         model = model if calendar.start is None else model.starting_at(calendar.origin)
         if own_model:
-            data = [from_document(name, x) for name, x in record["data"].items()]
             model = opened_for(record["priors"], model, data)
     return Posterior(tree, record, model)
 

@@ -3,6 +3,7 @@
 Each function that takes a density and a batch is compiled once, by `Compiled`.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax
@@ -11,10 +12,11 @@ import numpy as np
 from jax import Array
 
 from ..core.arrays import AnyArray
-from ..core.compiled import Compiled
+from ..core.compiled import Compiled, for_each
 from ..core.parameters import with_fields
 from ..observations.likelihood import Expectation
 from ..priors.case import Case
+from ..simulation.grid import EvenSteps
 from ..system.system import System
 from .density import Chance, Density
 
@@ -39,6 +41,7 @@ class Prediction(NamedTuple):
     free: AnyArray
     variables: dict[str, AnyArray]
     fitness: Fitness
+    log_priors: dict[str, AnyArray]
 
 
 def prior_points(density: Density, chance: Chance) -> PriorDraws:
@@ -63,19 +66,22 @@ def _fitness(density: Density, case: Case) -> Fitness:
 
 def predictions(density: Density, points: Array) -> Prediction:
     def one(point: Array) -> Prediction:
-        case, _, free = density.locate(point)
-        return Prediction(free, density.variables(case), _fitness(density, case))
+        case, _, free, log_priors = density.locate(point)
+        return Prediction(free, density.variables(case), _fitness(density, case), log_priors)
 
-    return jax.lax.map(one, points)
+    return for_each(one, points)
 
 
 def fitnesses(density: Density, points: Array) -> Fitness:
     """Only what the data should be, to check another integrator against."""
-    return jax.lax.map(lambda point: _fitness(density, density.locate(point).case), points)
+    return for_each(lambda point: _fitness(density, density.locate(point).case), points)
 
 
 def sensitivities(density: Density, free: Array) -> tuple[Array, dict[str, Array]]:
     """d mean / d free value for each observed row, in units of its noise; and d variable / d free."""
+
+    if isinstance(density.integrator, EvenSteps):
+        density = with_fields(density, integrator=replace(density.integrator, forward_mode=True))
 
     def means(free: Array) -> tuple[tuple[Array, dict[str, Array]], Array]:
         case = density.case(lambda unknown, _: density.part(free, unknown))

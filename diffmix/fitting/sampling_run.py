@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..analysis.scaling import with_r0
+from ..core import devices
 from ..core.compiled import BATCH, Compiled
 from ..core.errors import DiffmixError, SolveError, as_seed, finite, located, one_of, whole
 from ..core.parameters import with_fields
@@ -71,6 +72,10 @@ class Steps(NamedTuple):
 _LADDER = (Steps(refine=1, least=1), Steps(refine=1, least=MAX_SUBSTEPS), Steps(refine=8, least=1))
 
 
+def _on_a_gpu() -> bool:
+    return devices.is_accelerator(devices.current())
+
+
 @dataclass(frozen=True)
 class SamplingRun:
     problem: Problem
@@ -86,7 +91,7 @@ class SamplingRun:
         if solver == "auto":
             for sampled in self._by_even_steps(exact):
                 return sampled
-        density = self.problem.density(dataclasses.replace(exact, rtol=1e-7))
+        density = self.problem.density(dataclasses.replace(exact, rtol=1e-7), pad=True)
         found = self._attempt(density, None, 1, self.checkpoint.under("diffrax"))
         if found is None:
             self._explain(density)
@@ -111,7 +116,7 @@ class SamplingRun:
             )
             model = case.model.checked()
             model = with_r0(model, case.helpers[R0]) if R0 in case.helpers else model
-            simulate(model, density.times, solver=density.integrator.solver)  # type: ignore[union-attr]
+            simulate(model, np.unique(density.times), solver=density.integrator.solver)  # type: ignore[union-attr]
 
     def _phase(self, title: str, total: float) -> AbstractContextManager[Advance]:
         return progress_bar(title, total, self.progress)
@@ -119,11 +124,11 @@ class SamplingRun:
     def _by_even_steps(self, exact: Accuracy) -> Iterator[Sampled]:
         """The attempts that pass, from the cheapest steps to the finest."""
         rng, spent = np.random.default_rng(self.settings.seed), set()
-        drawn = predictions.draw_prior(self.problem.density(exact), PRIOR_DRAWS, rng)
+        drawn = predictions.draw_prior(self.problem.density(exact, pad=True), PRIOR_DRAWS, rng)
         for steps in _LADDER:
             if steps.refine in spent:
                 continue
-            reference = self.problem.density(exact, steps.refine)
+            reference = self.problem.density(exact, steps.refine, pad=True)
             turnover = np.nanmedian(drawn.fastest_rate) * np.diff(reference.times).max()
             scheme = EvenSteps(np.asarray(_SEARCH_SUBSTEPS), stiff=bool(turnover > STIFF))
             density = with_fields(reference, integrator=scheme)
@@ -135,11 +140,12 @@ class SamplingRun:
                 continue
             used = found.density.integrator
             assert isinstance(used, EvenSteps)
-            if used.substeps == MAX_SUBSTEPS:
+            substeps = int(used.substeps)
+            if substeps == MAX_SUBSTEPS:
                 spent.add(steps.refine)
             # Failed solves may be the even steps going unstable, which cuts the posterior short.
             failing = found.facts["failed_solves"] > MAX_DIVERGENT * found.facts["draws"]
-            if failing and steps == _LADDER[0] and used.substeps < MAX_SUBSTEPS:
+            if failing and steps == _LADDER[0] and substeps < MAX_SUBSTEPS:
                 continue
             with self._phase(
                 "Checking the draws by diffrax", step_checks.POINTS_CHECKED
@@ -150,7 +156,7 @@ class SamplingRun:
                 yield found
 
     def _potential(self, density: Density) -> target.Potential:
-        if self.settings.method == "nuts":
+        if self.settings.method == "nuts" and not _on_a_gpu():
             return nuts.as_potential(density, density.size)
         return target.on_host(density)
 
@@ -166,14 +172,13 @@ class SamplingRun:
         with ThreadPoolExecutor(cores()) as pool:
             if self.settings.method == "nuts":
                 examples = nuts.example_arguments(size)
-                first = Compiled(nuts.transitions, density).prepare(pool, *examples)
+                Compiled(nuts.transitions, density).prepare(pool, *examples)
             else:
-                first = Compiled(target.potential, density).prepare(pool, np.zeros(size))
+                Compiled(target.potential, density).prepare(pool, np.zeros(size))
             prior = predictions.draw_prior(density, PRIOR_DRAWS, rng).points
-            later = [Compiled(predictions.predictions, density).prepare(pool, batch)]
+            Compiled(predictions.predictions, density).prepare(pool, batch)
             if reference is not None:
-                later.append(Compiled(predictions.fitnesses, reference).prepare(pool, batch))
-            first.result()
+                Compiled(predictions.fitnesses, reference).prepare(pool, batch)
             with self._phase("Searching for the mode", 1) as advance:
                 modes, visited = find_modes(
                     self._potential(density), prior, checkpoint, advance, self.threads or cores()
@@ -182,8 +187,6 @@ class SamplingRun:
                 return None
             if reference is not None:
                 with self._phase("Checking the steps", step_checks.POINTS_CHECKED) as advance:
-                    for job in later:
-                        job.result()
                     if step_checks.hides_mass(density, reference, visited, advance):
                         return None
                     substeps = step_checks.enough_substeps(
@@ -194,7 +197,7 @@ class SamplingRun:
                     )
                 density = density.with_substeps(substeps)
             # What the summary will need is made ready beside the sampling.
-            pool.submit(Compiled(predictions.sensitivities, density).compile, np.zeros(size))
+            pool.submit(Compiled(predictions.sensitivities, density).prepare, pool, np.zeros(size))
             pool.submit(array_stats)
             if self.settings.method == "nuts":
                 found = self._by_nuts(density, modes, checkpoint, rng)
@@ -231,7 +234,7 @@ class SamplingRun:
                 warmup=settings.warmup,
                 draws=settings.draws,
                 goal=settings.target_accept,
-                threads=self.threads or cores(),
+                threads=None if _on_a_gpu() else self.threads or cores(),
                 checkpoint=checkpoint,
                 advance=lambda count: advances[-1](count),
                 wants_more=wants_more,

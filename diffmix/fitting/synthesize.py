@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from ..core.compiled import Compiled, compiled
+from ..core.devices import on_its_device
 from ..core.errors import DiffmixError, SolveError, as_seed, whole
 from ..core.parameters import with_fields
 from ..model.disease import INCIDENCE
@@ -75,6 +76,7 @@ def _observe(density: Density, run: Run) -> dict[str, Expectation]:
     return expectations(density.given.data, solution)
 
 
+@on_its_device
 def prior_predictive(
     model: Model,
     priors: Mapping[str, Any],

@@ -198,7 +198,7 @@ class Disease(Part):
             one_of("an infectious compartment under by", name, self.infectious)
 
     def __repr__(self) -> str:
-        flows = ", ".join(f"{flow.source} → {flow.target}" for flow in self.flows)
+        flows = ", ".join(f"{flow.source} -> {flow.target}" for flow in self.flows)
         return spelled(self, f"{type(self).__name__}: {flows}")
 
 

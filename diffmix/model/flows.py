@@ -85,6 +85,6 @@ class Infection(Flow):
 def describe(flow: Flow) -> str:
     """A flow as messages name it."""
     ends = (
-        "a tally" if flow.is_tally else f"{flow.source or 'outside'} → {flow.target or 'outside'}"
+        "a tally" if flow.is_tally else f"{flow.source or 'outside'} -> {flow.target or 'outside'}"
     )
     return f'"{flow.name}" ({ends})'

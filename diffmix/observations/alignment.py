@@ -12,6 +12,7 @@ from ..model.changes import ParameterChange
 from ..model.model import Model
 from ..tables.calendar import Calendar
 from .base import Observation, Placement, first_column
+from .padding import padded, room_for, with_missing_rows
 
 _MAX_TIMES = 100_000
 
@@ -63,9 +64,10 @@ def align(
     calendar: Calendar,
     fitted: Collection[str],
     refine: int = 1,
+    pad: bool = False,
 ) -> tuple[np.ndarray, Record]:
     """The solver's times, and a likelihood for each observation. `fitted` holds priors' paths."""
-    moments = {}
+    moments, data = {}, [with_missing_rows(x) if pad else x for x in data]
     for x in data:
         with located(f"data.{x.name}"):
             # Rounding makes one time of the end of a week and the start of the next.
@@ -81,7 +83,7 @@ def align(
                 model, Placement(calendar, np.searchsorted(times, moments[x.name]), own)
             )
         bound[x.name] = bind(made, model.labels, model.traits_and_size(), place)
-    return times, Record(bound)
+    return (padded(times, room_for(len(times) - 1) + 1) if pad else times), Record(bound)
 
 
 def require_changed_data(model: Model, data: Sequence[Observation]) -> None:

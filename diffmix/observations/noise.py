@@ -5,21 +5,38 @@ the row's `trials`, and uses those that it needs.
 """
 
 import abc
+import functools
+import math
 from dataclasses import dataclass
 from types import ModuleType
 from typing import ClassVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import gammaln, xlog1py, xlogy
+from jax.scipy.special import xlog1py, xlogy
 
 from ..core.arrays import AnyArray
 
 # Keeps a count possible where the model expects next to none.
 _FLOOR = 1e-10
 SCALES = ("linear", "log", "logit")
+_STIRLING = (1 / 156, -691 / 360360, 1 / 1188, -1 / 1680, 1 / 1260, -1 / 360, 1 / 12)
 _MOST_EXPECTED = 1e18  # NumPy's Poisson sampler stops a little above this.
+
+
+@jax.jit
+def log_gamma(x: Array) -> Array:
+    """For x > 0: Stirling's series at x + 8, brought back by Γ(x + 1) = x Γ(x).
+
+    JAX's own also serves negative x, and costs as much as a small model's whole epidemic.
+    """
+    far = x + 8
+    series = functools.reduce(lambda so_far, term: so_far * (1 / far**2) + term, _STIRLING) / far
+    # Each factor over `far`, so that the product cannot overflow.
+    steps = functools.reduce(jnp.multiply, ((x + k) * (1 / far) for k in range(8)))
+    return (x - 0.5) * jnp.log(far) - far + math.log(2 * math.pi) / 2 + series - jnp.log(steps)
 
 
 @dataclass(frozen=True)
@@ -44,7 +61,7 @@ class Noise(abc.ABC):
 
 class Poisson(Noise):
     def log_density(self, value: Array, mean: Array, spread: Array, trials: Array) -> Array:
-        return xlogy(value, mean) - mean - gammaln(value + 1)
+        return xlogy(value, mean) - mean - log_gamma(value + 1)
 
     def variance(self, mean: AnyArray, spread: AnyArray, trials: AnyArray) -> AnyArray:
         return mean
@@ -59,7 +76,7 @@ class NegativeBinomial(Noise):
     """variance = mean + mean² / dispersion"""
 
     def log_density(self, value: Array, mean: Array, spread: Array, trials: Array) -> Array:
-        ways = gammaln(value + spread) - gammaln(spread) - gammaln(value + 1)
+        ways = log_gamma(value + spread) - log_gamma(spread) - log_gamma(value + 1)
         return ways + value * jnp.log(mean / spread) - (value + spread) * jnp.log1p(mean / spread)
 
     def variance(self, mean: AnyArray, spread: AnyArray, trials: AnyArray) -> AnyArray:
@@ -77,7 +94,7 @@ class Binomial(Noise):
 
     def log_density(self, value: Array, mean: Array, spread: Array, trials: Array) -> Array:
         rest, chance = jnp.maximum(trials - value, 0), mean / trials
-        ways = gammaln(trials + 1) - gammaln(value + 1) - gammaln(rest + 1)
+        ways = log_gamma(trials + 1) - log_gamma(value + 1) - log_gamma(rest + 1)
         mass = ways + xlogy(value, chance) + xlog1py(rest, -chance)
         return jnp.where(value > trials, -jnp.inf, mass)
 
@@ -96,9 +113,11 @@ class BetaBinomial(Binomial):
     def log_density(self, value: Array, mean: Array, spread: Array, trials: Array) -> Array:
         rest, alpha = jnp.maximum(trials - value, 0), spread * mean / trials
         beta = spread * (trials - mean) / trials
-        ways = gammaln(trials + 1) - gammaln(value + 1) - gammaln(rest + 1)
-        mass = gammaln(value + alpha) - gammaln(alpha) + gammaln(rest + beta) - gammaln(beta)
-        mass += gammaln(spread) - gammaln(trials + spread)
+        ways = log_gamma(trials + 1) - log_gamma(value + 1) - log_gamma(rest + 1)
+        mass = (
+            log_gamma(value + alpha) - log_gamma(alpha) + log_gamma(rest + beta) - log_gamma(beta)
+        )
+        mass += log_gamma(spread) - log_gamma(trials + spread)
         return jnp.where(value > trials, -jnp.inf, ways + mass)
 
     def variance(self, mean: AnyArray, spread: AnyArray, trials: AnyArray) -> AnyArray:

@@ -20,6 +20,7 @@ from ..model.changes import ParameterChange
 from ..model.model import Model
 from .base import Observation
 from .likelihood import Likelihood
+from .padding import padded
 
 _DOMAIN = share("a reporting fraction")
 
@@ -78,9 +79,8 @@ def reporting_of(
     if not linked and not changed:
         return {"reporting": given, "varying": None}
     base = 1.0 if linked else given
-    varying = Varying(
-        path, json.dumps(given) if linked else None, *np.unique(middles, return_inverse=True)
-    )
+    distinct, middle = np.unique(middles, return_inverse=True)
+    varying = Varying(path, json.dumps(given) if linked else None, padded(distinct), middle)
     if is_concrete(model):
         traits = model.traits_and_size()
         with located("reporting"):

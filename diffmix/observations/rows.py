@@ -9,6 +9,7 @@ from ..tables.groups import EVERYONE
 from .base import Observation, row_error, table_of
 from .likelihood import Rows
 from .noise import Binomial, Noise
+from .padding import padded
 
 _MAX_RANGE = 10_000
 
@@ -69,7 +70,7 @@ def rows_of(observation: Observation, model: Model, moment: np.ndarray, noise: N
         selections=members,
         group=group,
         partner=partner,
-        moments=moments,
+        moments=padded(moments),
         moment=moment,
         trials=np.where(trials > 0, trials, 1),
         value=np.where(observed, low, 0),

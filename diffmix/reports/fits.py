@@ -5,10 +5,12 @@ from typing import Any
 
 import equinox as eqx
 import numpy as np
+from jax import Array
 
 from ..analysis.mixing import mixing_summary
 from ..analysis.thresholds import r0
 from ..core import plotting
+from ..core.compiled import compiled
 from ..core.errors import DiffmixError, counted, runs_of
 from ..fitting.identify import ALONE
 from ..fitting.posterior import Posterior
@@ -137,11 +139,16 @@ def _data_and_fit(posterior: Posterior, label: str) -> list[Section]:
     ]
 
 
+@compiled
+def _mean_shares(models: Model) -> Array:
+    return eqx.filter_vmap(lambda model: mixing_summary(model).shares.values)(models).mean(axis=0)
+
+
 def _mixing(posterior: Posterior) -> Any:
-    shares = eqx.filter_vmap(lambda model: mixing_summary(model).shares.values)(
-        posterior.models(50)
+    shares, groups = (
+        np.asarray(_mean_shares(posterior.models(50))),
+        [plotting.literal(g) for g in posterior.model.groups],
     )
-    shares, groups = np.mean(shares, axis=0), [plotting.literal(g) for g in posterior.model.groups]
     figure, (ax,) = plotting.panels(1, height=min(7, 2.6 + 0.25 * len(groups)))
     figure.colorbar(ax.imshow(shares, cmap="Blues", vmin=0), label="share of the group's partners")
     every = range(0, len(groups), -(-len(groups) // 20))

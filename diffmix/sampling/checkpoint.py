@@ -5,13 +5,12 @@ import threading
 import time
 import zipfile
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ..core.errors import DiffmixError
-from ..core.output import PathLike, writing
+from ..core.output import PathLike, as_path, writing
 
 Arrays = dict[str, np.ndarray]
 _SECONDS_BETWEEN_SAVES = 10
@@ -21,7 +20,7 @@ class Checkpoint:
     """A fit is deterministic, so resuming is running it again with the finished pieces at hand."""
 
     def __init__(self, path: PathLike | None = None, fingerprint: str = "") -> None:
-        self._path = None if path is None else Path(path)
+        self._path = None if path is None else as_path(path)
         self._pieces: dict[str, Arrays] = {"fit": {"fingerprint": np.array(fingerprint)}}
         self._lock, self._prefix = threading.Lock(), ""
         self._saved = [time.monotonic()]  # a list, so that the views of `under` share it

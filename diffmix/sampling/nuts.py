@@ -128,6 +128,13 @@ def transitions(
     return jax.lax.fori_loop(0, count, draw, (chain, empty))
 
 
+def transitions_together(
+    density: LogDensity, chains: Chain, metric: Metric, count: Array, goal: Array
+) -> tuple[Chain, Draws]:
+    """The same for all chains at once, as suits a GPU. Draws are by (draw, chain)."""
+    return jax.vmap(lambda x: transitions(density, x, metric, count, goal), out_axes=(0, 1))(chains)
+
+
 def tuning_at(step: float) -> np.ndarray:
     """The log step, its running mean, the mean error, the count, and the log step it leans to."""
     return np.array([np.log(step), np.log(step), 0, 0, np.log(2 * step)])
@@ -210,7 +217,7 @@ def sample(
     warmup: int,
     draws: int,
     goal: float,
-    threads: int,
+    threads: int | None,
     checkpoint: Checkpoint,
     advance: Advance,
     wants_more: Callable[[Density, Draws], bool] = lambda *_: False,
@@ -218,6 +225,7 @@ def sample(
     """The density in the coordinates chosen, and the draws by (chain, draw).
 
     While `wants_more`, the chains run on for as many draws again, and are thinned to `draws`.
+    With no `threads`, the chains advance together in one program.
     """
     stop = threading.Event()
 
@@ -225,31 +233,37 @@ def sample(
         chain, found = jax.device_get(compiled(chain, metric, np.asarray(count), np.asarray(goal)))
         return chain._asdict() | {name: rows[:count] for name, rows in found._asdict().items()}
 
-    def run(index: int, first: int, last: int) -> Draws:
+    def run(name: object, chain: Chain, first: int, last: int) -> tuple[Chain, Draws]:
         parts, count = [], 10
         while first < last and not stop.is_set():
             began, adapting = time.monotonic(), goal if first < warmup else 0.0
-            compute = partial(chunk, chains[index], min(count, last - first), adapting)
-            saved = checkpoint.recall(f"chain {index}/{first}", compute)
-            chains[index] = Chain(*(saved[name] for name in Chain._fields))
-            parts.append(Draws(*(saved[name] for name in Draws._fields)))
+            compute = partial(chunk, chain, min(count, last - first), adapting)
+            saved = checkpoint.recall(f"chain {name}/{first}", compute)
+            chain = Chain(*(saved[field] for field in Chain._fields))
+            parts.append(Draws(*(saved[field] for field in Draws._fields)))
             first += len(parts[-1].points)
-            advance(len(parts[-1].points))
+            advance(parts[-1].points[..., 0].size)
             # Chunks stay short, so that a slow fit still saves often. Draws do not depend on them.
             count = min(_CHUNK, 3 * count) if time.monotonic() - began < 1 else max(1, count // 2)
-        return Draws(*map(np.concatenate, zip(*parts, strict=True)))
+        return chain, Draws(*map(np.concatenate, zip(*parts, strict=True)))
 
     def window(first: int, last: int) -> Draws:
-        each = pool.map(partial(run, first=first, last=last), range(len(chains)))
-        points, gradients, stats = map(np.array, zip(*each, strict=True))
+        if threads:
+            ends = pool.map(partial(run, first=first, last=last), range(len(chains)), chains)
+            chains[:], each = zip(*ends, strict=True)
+            points, gradients, stats = map(np.array, zip(*each, strict=True))
+        else:
+            after, found = run("all", Chain(*map(np.array, zip(*chains, strict=True))), first, last)
+            chains[:] = [Chain(*fields) for fields in zip(*after, strict=True)]
+            points, gradients, stats = (np.swapaxes(x, 0, 1) for x in found)
         return Draws(*metric.warp.to_plain(points, gradients), stats)
 
     edges = [0, *(round(share * warmup) for share in _WINDOWS), warmup]
     metric = Metric.of(covariance, Warp.none(len(covariance)))
-    with ThreadPoolExecutor(threads) as pool:
+    with ThreadPoolExecutor(threads or 1) as pool:
         try:
             for first, last in zip(edges, edges[1:], strict=False):
-                compiled = Compiled(transitions, density)
+                compiled = Compiled(transitions if threads else transitions_together, density)
                 found = window(first, last)
                 # Chains share one step size, which is steadier than each's own.
                 step = float(np.exp(np.mean([chain.tuning[1] for chain in chains])))

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from ..core.devices import on_its_device
 from ..core.errors import DiffmixError, text, whole
 from ..model.changes import Step
 from ..model.disease import INCIDENCE
@@ -14,6 +15,7 @@ from .draws import Request, Subject, read
 from .scenario import applied
 
 
+@on_its_device
 def attributable_fraction(
     model: Any, groups: str | list[str], times: Any, *, draws: int = 500, solver: Any = "tsit5"
 ) -> np.ndarray:

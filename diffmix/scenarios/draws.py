@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..core.compiled import Compiled
+from ..core.compiled import Compiled, for_each
 from ..core.errors import DiffmixError, SolveError, counted
 from ..core.parameters import Record
 from ..model.checks import is_valid
@@ -118,7 +118,7 @@ def _one(job: _Job, values: dict[str, Array]) -> tuple[Array, list[Array], Array
 
 
 def _each(job: _Job, values: dict[str, Array]) -> Any:
-    return jax.lax.map(lambda own: _one(job, own), values)
+    return for_each(lambda own: _one(job, own), values)
 
 
 def read(model: Model, fitted: dict[str, np.ndarray], request: Request, solver: Any) -> Readings:

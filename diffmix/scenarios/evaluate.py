@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ..core.devices import on_its_device
 from ..core.errors import (
     DiffmixError,
     DiffmixWarning,
@@ -29,6 +30,7 @@ from .scenario import applied, named_scenarios
 _INTERVALS = 40
 
 
+@on_its_device
 def evaluate(
     model: Any,
     scenarios: Mapping[str, Any],
@@ -43,6 +45,7 @@ def evaluate(
     draws: int = 500,
     seed: int = 0,
     solver: Any = "tsit5",
+    device: str = "cpu",
 ) -> Evaluation:
     """Compare scenarios with carrying on, for a model or over `draws` of a posterior.
 
@@ -50,6 +53,8 @@ def evaluate(
     `until`. `cost` and `qalys_lost` are formulas of flows and outputs (for each event) and of
     compartments (for each person and unit time); they alone are discounted, continuously from
     `start`. `priors` gives distributions for numbers that were not fitted, such as prices.
+
+    With `device="gpu"`, the draws run together on a GPU.
     """
     subject = Subject.of(model, whole("draws", draws, 1, 10**6))
     base, calendar = subject.model, subject.calendar

@@ -5,12 +5,12 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 
 from ..core import plotting
-from ..core.compiled import Compiled
+from ..core.compiled import Compiled, for_each
+from ..core.devices import on_its_device
 from ..core.errors import (
     DiffmixError,
     DiffmixWarning,
@@ -190,9 +190,10 @@ def _project(given: tuple[Case, Any], values: dict[str, Any]) -> dict[str, Expec
         solution = Solution(model, times, states, {k: counts[:, i] for i, k in enumerate(flows)})
         return expectations(data, solution, (status == SOLVED) & is_valid(model))
 
-    return jax.lax.map(one, values)
+    return for_each(one, values)
 
 
+@on_its_device
 def forecast(
     posterior: Fitted,
     until: Any,
@@ -200,12 +201,15 @@ def forecast(
     scenarios: Mapping[str, Any] | None = None,
     draws: int = 1000,
     seed: int = 0,
+    device: str = "cpu",
 ) -> Forecast:
     """Continue a fit's counts, shares and estimates to `until`, a time or a date.
 
     A scenario is a change such as a `Step`, or a dict of changes by name and of values by path. A
     value replaces the parameter's base value when the data end, and the model's changes still apply
     to it. A change with an old name replaces that one. Every scenario uses the same draws.
+
+    With `device="gpu"`, the draws run together on a GPU.
     """
     posterior = as_fitted(posterior)
     calendar, values = posterior.calendar, posterior.fitted_arrays(draws)

@@ -1,26 +1,13 @@
 """Explicit Runge-Kutta steps with their stages written out, which compiles to one plain loop."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from jax import Array
 
 Field = Callable[[Array, Array], Array]  # (time, y) -> slope
 Stepper = Callable[[Field, Array, Array, Array], Array]  # (field, time, step, y) -> y
-
-
-class Tableau(NamedTuple):
-    """The fields of diffrax's tableaus that are needed here."""
-
-    a_lower: Sequence[Sequence[float]]
-    b_sol: Sequence[float]
-    c: Sequence[float]
-
-
-CLASSIC = Tableau(
-    ((1 / 2,), (0, 1 / 2), (0, 0, 1)), (1 / 6, 1 / 3, 1 / 3, 1 / 6), (1 / 2, 1 / 2, 1)
-)
 
 
 def weighted(weights: Any, slopes: Sequence[Array]) -> Array:

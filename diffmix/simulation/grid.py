@@ -1,19 +1,24 @@
-"""Even steps: the cheap scheme inside fits and optimizations, which check it against diffrax."""
+"""Even steps: the cheap scheme inside fits and optimizations, which check it against diffrax.
 
-import functools
-from collections.abc import Callable
+The number of steps is an ordinary value, so finer steps and more data compile nothing. JAX cannot
+reverse such a loop by itself, so the way back is written out: the state at every stage is kept, and
+the field is differentiated there. The program then holds the field once for each way, and not once
+for each stage, which makes it several times quicker to compile.
+"""
+
 from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import PyTree
 
 from ..core.arrays import AnyArray
 from ..core.parameters import with_fields
-from . import implicit
+from . import methods
 from .equations import Equations
-from .explicit import CLASSIC, Stepper, stepper_for
+from .methods import Stages
 from .timeline import Segments
 
 MAX_SUBSTEPS = 8
@@ -23,81 +28,206 @@ STIFF = 5.5
 
 
 class EvenSteps(eqx.Module):
-    """So many `substeps` in each interval, up to `capacity`, with no new compilation."""
+    """So many `substeps` in each interval, up to `capacity`."""
 
     substeps: AnyArray
     capacity: int = eqx.field(static=True, default=MAX_SUBSTEPS)
     stiff: bool = eqx.field(static=True, default=False)
+    forward_mode: bool = eqx.field(static=True, default=False)  # for jacfwd, and not for grad
 
     def described(self, refine: int) -> str:
         method = "implicit-explicit Runge-Kutta 4" if self.stiff else "Runge-Kutta 4"
         return f"{method}, {refine * int(self.substeps)} to an interval"
 
 
-class Steps(NamedTuple):
-    number: Array
-    first: Array  # whether the step opens a segment
-    segment: Array
-    at: Segments  # with the start and the length of the step itself
+class _Course(NamedTuple):
+    """All that a gradient may pass through."""
+
+    equations: Equations
+    y0: Array
+    segments: Segments
 
 
-Take = Callable[[Array, Steps], Array]  # (y, one step) -> y
+class _Plan(eqx.Module):
+    scheme: EvenSteps
+    needed: Array  # how many segments to cross; any others are padding
+    inverses: Array | None  # for implicit steps, by segment
+
+    @property
+    def method(self) -> methods.Method:
+        return methods.implicit_explicit() if self.scheme.stiff else methods.CLASSIC
+
+    def no_stages(self, state: Array) -> Stages:
+        zeros = jnp.zeros((len(self.method.nodes), *state.shape), state.dtype)
+        return Stages(zeros, zeros if self.scheme.stiff else None)
+
+    def place(self, which: Array, part: Array, stage: Array) -> Array:
+        """Where a stage of a part of a segment is kept."""
+        return (which * self.scheme.substeps + part) * len(self.method.nodes) + stage
+
+    def move(
+        self, equations: Equations, segment: Segments, state: Array, part: Array, stage: Array
+    ) -> Array:
+        """The slope at a stage, times the length of the step."""
+        length = segment.length / self.scheme.substeps
+        time = segment.start + (part + jnp.asarray(self.method.nodes, state.dtype)[stage]) * length
+        return length * equations.field(state, time, segment.phases)
 
 
-def _steps(segments: Segments, which: Array, begin: Array, end: Array, live: Array) -> Steps:
-    """Steps over the shares `begin` to `end` of the segments `which`."""
-    at = jax.tree.map(lambda x: jnp.take(x, which, mode="clip"), segments)
-    length = jnp.where(live, end - begin, 0) * at.length
-    at = at._replace(start=at.start + begin * at.length, length=length)
-    return Steps(jnp.arange(which.size), live & (begin == 0), which, at)
+class _Kept(NamedTuple):
+    ends: Array  # the solver's array at the start, and at the end of each segment
+    states: Array | None  # the system's state at every stage, for the way back
 
 
-def _taker(equations: Equations, stepper_at: Callable[[Steps], Stepper]) -> Take:
-    field = jax.jit(lambda *args: equations.field(*args))  # Traced once for all stages.
-
-    def take(y: Array, step: Steps) -> Array:
-        y = jnp.where(step.first, equations.restart(y, step.at.fires), y)
-        start, length, phases, _ = step.at
-        return stepper_at(step)(lambda time, y: field(y, time, phases), start, length, y)
-
-    return take
+def _row(tree: PyTree, index: Array) -> PyTree:
+    return jax.tree.map(lambda x: jax.lax.dynamic_index_in_dim(x, index, keepdims=False), tree)
 
 
-def _march(take: Take, count: Array, y: Array, block: Steps) -> tuple[Array, Array]:
-    """The last state and the state after each step. A block that starts past `count` is skipped."""
-    one = jax.checkpoint(lambda y, step: (take(y, step),) * 2, prevent_cse=False)
-    return jax.lax.cond(
-        block.number[0] < count,
-        lambda: jax.lax.scan(one, y, block),
-        lambda: (y, jnp.zeros((len(block.number), *y.shape), y.dtype)),
+def _with_row(tree: PyTree, index: Array, row: PyTree) -> PyTree:
+    return jax.tree.map(
+        lambda x, new: jax.lax.dynamic_update_index_in_dim(x, new, index, 0), tree, row
     )
 
 
-def even(equations: Equations, y0: Array, segments: Segments, scheme: EvenSteps) -> Array:
-    """The solver's array at the end of each segment."""
-    total, substeps, system = len(segments.start), scheme.substeps, equations.system
-    which, part = jnp.divmod(jnp.arange(total * scheme.capacity), substeps)
-    begin, end = (jnp.asarray(k / substeps, y0.dtype) for k in (part, part + 1))
-    steps = _steps(segments, which, begin, end, which < total)
+def _forth(course: _Course, plan: _Plan, keep: bool) -> _Kept:
+    (equations, y0, segments), method = course, plan.method
+    rows, stages, weights = (
+        equations.state_rows,
+        len(method.nodes),
+        jnp.asarray(method.weights, y0.dtype),
+    )
+
+    def cross(which: Array, kept: _Kept) -> _Kept:
+        segment, inverse = _row((segments, plan.inverses), which)
+
+        def step(part: Array, carry: tuple[Array, Array | None]) -> tuple[Array, Array | None]:
+            start, states = carry
+
+            def one_stage(stage: Array, carry: PyTree) -> PyTree:
+                y, found, states = carry
+                offset, linear = methods.offset(method, inverse, found, stage)
+                state = start[:rows] + offset
+                move = plan.move(equations, segment, state, part, stage)
+                states = _with_row(states, plan.place(which, part, stage), state if keep else None)
+                return (
+                    y + weights[stage] * move,
+                    _with_row(found, stage, Stages(move[:rows], linear)),
+                    states,
+                )
+
+            first = (start, plan.no_stages(start[:rows]), states)
+            y, _, states = jax.lax.fori_loop(0, stages, one_stage, first)
+            return y, states
+
+        y = equations.restart(_row(kept.ends, which), segment.fires)
+        y, states = jax.lax.fori_loop(0, plan.scheme.substeps, step, (y, kept.states))
+        return _Kept(_with_row(kept.ends, which + 1, y), states)
+
+    count = len(segments.start)
+    ends = jnp.zeros((count + 1, *y0.shape), y0.dtype).at[0].set(y0)
+    room = (count * plan.scheme.capacity * stages, rows, y0.shape[1])
+    return jax.lax.fori_loop(
+        0, plan.needed, cross, _Kept(ends, jnp.empty(room, y0.dtype) if keep else None)
+    )
+
+
+@eqx.filter_custom_vjp
+def _ends(course: _Course, plan: _Plan) -> Array:
+    return _forth(course, plan, keep=False).ends[1:]
+
+
+@_ends.def_fwd
+def _(_varied: _Course, course: _Course, plan: _Plan) -> tuple[Array, _Kept]:
+    kept = _forth(course, plan, keep=True)
+    return kept.ends[1:], kept
+
+
+class _Slopes(NamedTuple):
+    """The gradient so far, by the numbers that are varied. Others are None."""
+
+    equations: Equations
+    segment: Segments
+
+
+@_ends.def_bwd
+def _(kept: _Kept, by_ends: Array, varied: _Course, course: _Course, plan: _Plan) -> _Course:
+    """The gradient by each varied number, given that by the end of each segment."""
+    (moving, fixed), method = eqx.partition(course, varied), plan.method
+    rows, stages = course.equations.state_rows, len(method.nodes)
+    nothing, weights = plan.no_stages(course.y0[:rows]), jnp.asarray(method.weights, by_ends.dtype)
+
+    def add(one: PyTree, other: PyTree) -> PyTree:
+        return jax.tree.map(jnp.add, one, other)
+
+    def cross(done: Array, so_far: _Course) -> _Course:
+        which = plan.needed - 1 - done
+        inverse, numbers = (
+            _row(plan.inverses, which),
+            _Slopes(moving.equations, _row(moving.segments, which)),
+        )
+
+        def whole(numbers: _Slopes) -> _Slopes:
+            return eqx.combine(numbers, _Slopes(fixed.equations, _row(fixed.segments, which)))
+
+        def step(done: Array, carry: tuple[Array, _Slopes]) -> tuple[Array, _Slopes]:
+            part, (by_end, slopes) = plan.scheme.substeps - 1 - done, carry
+
+            def one_stage(done: Array, carry: PyTree) -> PyTree:
+                stage, (by_start, by_found, slopes) = stages - 1 - done, carry
+                by_own = _row(by_found, stage)
+                _, through_field = jax.vjp(
+                    lambda numbers, state: plan.move(*whole(numbers), state, part, stage),
+                    numbers,
+                    _row(kept.states, plan.place(which, part, stage)),
+                )
+                more, by_state = through_field(
+                    weights[stage] * by_end + _widened(by_own.moves, by_end)
+                )
+                _, through_offset = jax.vjp(
+                    lambda x: methods.offset(method, inverse, x, stage), nothing
+                )
+                (earlier,) = through_offset((by_state, by_own.linear))
+                return by_start + by_state, add(by_found, earlier), add(slopes, more)
+
+            first = (jnp.zeros_like(by_end[:rows]), nothing, slopes)
+            by_start, _, slopes = jax.lax.fori_loop(0, stages, one_stage, first)
+            return by_end + _widened(by_start, by_end), slopes
+
+        slopes = _Slopes(so_far.equations, jax.tree.map(jnp.zeros_like, numbers.segment))
+        last = (so_far.y0 + _row(by_ends, which), slopes)
+        by_y, slopes = jax.lax.fori_loop(0, plan.scheme.substeps, step, last)
+        _, through_restart = jax.vjp(
+            lambda numbers, y: whole(numbers).equations.restart(y, whole(numbers).segment.fires),
+            numbers,
+            _row(kept.ends, which),
+        )
+        more, by_y = through_restart(by_y)
+        slopes = add(slopes, more)
+        return _Course(slopes.equations, by_y, _with_row(so_far.segments, which, slopes.segment))
+
+    none = jax.tree.map(jnp.zeros_like, moving._replace(y0=course.y0))
+    found = jax.lax.fori_loop(0, plan.needed, cross, none)
+    return found if varied.y0 else found._replace(y0=None)
+
+
+def _widened(state: Array, like: Array) -> Array:
+    """With zeros for the counters."""
+    return jnp.pad(state, ((0, len(like) - len(state)), (0, 0)))
+
+
+def even(
+    equations: Equations, y0: Array, segments: Segments, needed: Array, scheme: EvenSteps
+) -> Array:
+    """The solver's array at the end of each of the first `needed` segments, and 0 after those."""
+    substeps, system = scheme.substeps, equations.system
     # A rationed flow takes no more in one step than there is.
     haste = jnp.minimum(system.haste, substeps / jnp.max(jax.lax.stop_gradient(segments.length)))
     equations = with_fields(equations, system=with_fields(system, haste=haste))
-    if scheme.stiff:
 
-        def inverse(segment: Segments) -> Array:
-            middle = system.at(segment.start + segment.length / 2, segment.phases)
-            return implicit.inverse_for(middle, segment.length / substeps)
+    def inverse(segment: Segments) -> Array:
+        middle = system.at(segment.start + segment.length / 2, segment.phases)
+        return methods.inverse_for(middle, segment.length / substeps)
 
-        inverses = jax.vmap(inverse)(segments)
-        take = _taker(
-            equations,
-            lambda step: functools.partial(
-                implicit.step_with, inverses[jnp.minimum(step.segment, total - 1)]
-            ),
-        )
-    else:
-        take = _taker(equations, lambda _: stepper_for(CLASSIC))
-    blocks = jax.tree.map(lambda x: x.reshape(scheme.capacity, total), steps)
-    _, ys = jax.lax.scan(functools.partial(_march, take, total * substeps), y0, blocks)
-    ys = ys.reshape(-1, *y0.shape)
-    return jnp.take(ys, (jnp.arange(total) + 1) * substeps - 1, axis=0, mode="clip")
+    course = _Course(equations, y0, segments)
+    plan = _Plan(scheme, needed, jax.vmap(inverse)(segments) if scheme.stiff else None)
+    return _forth(course, plan, keep=False).ends[1:] if scheme.forward_mode else _ends(course, plan)

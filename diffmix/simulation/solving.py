@@ -52,15 +52,17 @@ def collect(equations: Equations, times: Array, integrator: Accuracy | grid.Even
     first, shares = starting_state(system), None
     saved: Array | None
     # Only Tsit5's interpolation is about as accurate as its steps.
-    many = isinstance(integrator, Accuracy) and integrator.interpolate and slots_for(times.size) > 2
-    if many and integrator.solver == "tsit5":  # type: ignore[union-attr]
+    interpolates = isinstance(integrator, Accuracy) and integrator.interpolate
+    if interpolates and slots_for(times.size) > 2 and integrator.solver == "tsit5":  # type: ignore[union-attr]
         segments, shares, saved = chunked(system.model, times)
     else:
         segments, saved = timeline(system.model, times)
     y0 = equations.stack(first)
     if isinstance(integrator, grid.EvenSteps):
         # Steps too long to be stable show as people below zero well before they overflow.
-        ends, within, slack = grid.even(equations, y0, segments, integrator), None, 0.01
+        intervals = jnp.sum(times < times[-1])  # A fit's last time may be repeated, as padding.
+        needed = intervals if saved is None else saved[intervals - times.size] + 1
+        ends, within, slack = grid.even(equations, y0, segments, needed, integrator), None, 0.01
         ok = jnp.isfinite(jnp.sum(ends))
     else:
         # diffrax is slow to import, and a program that comes from the cache has no need of it.
@@ -78,4 +80,5 @@ def collect(equations: Equations, times: Array, integrator: Accuracy | grid.Even
         status,
         OUT_OF_RANGE,
     )
-    return found._replace(status=jnp.where(jnp.all(jnp.diff(times) > 0), status, BAD_TIMES))
+    in_order = jnp.diff(times) > 0 if interpolates else jnp.diff(times) >= 0
+    return found._replace(status=jnp.where(jnp.all(in_order), status, BAD_TIMES))

@@ -16,6 +16,7 @@ import pandas as pd
 
 from ..core.errors import DiffmixError, suggestion
 from ..core.labels import fold
+from ..core.output import as_path
 from .errors import MAX_BYTES, MAX_CELLS, MAX_ROWS, Settings, TableError, within
 from .workbooks import is_workbook, read_workbook
 
@@ -77,7 +78,7 @@ def read_rows(
     """The rows of a file that are not empty."""
     if not isinstance(source, str | os.PathLike):
         raise DiffmixError(f"a table is a pandas table or a file, not {type(source).__name__}.")
-    path = Path(source)
+    path = as_path(source)
     try:
         if not path.is_file():
             raise DiffmixError(f"{path}: no such file.")

@@ -104,7 +104,7 @@ def test_a_flow_that_could_be_a_relapse_or_an_import_is_refused_until_it_is_sett
     ]
     with pytest.warns(dm.DiffmixWarning, match='"back"'):
         model = own("SIR", flows, 3)
-    with pytest.raises(dm.DiffmixError, match=r'"back" \(R → I\) could be a relapse'):
+    with pytest.raises(dm.DiffmixError, match=r'"back" \(R -> I\) could be a relapse'):
         dm.r0(model)
     assert_allclose(dm.r0(own("SIR", flows, 3, infected=["I"])), 3 * 0.5 / 1.02)
 

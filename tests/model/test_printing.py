@@ -11,7 +11,7 @@ def test_a_model_and_its_parts_print_their_values_by_path():
         "Population: general, core",
         "  size = [40000., 10000.]",
     ]
-    assert repr(model.disease).startswith("SIR: S → I, I → R\n  transmission = [[0.5")
+    assert repr(model.disease).startswith("SIR: S -> I, I -> R\n  transmission = [[0.5")
     assert repr(model.mixing).endswith("response.strength = 3.")
 
 

@@ -55,7 +55,7 @@ def with_rate(rate, changes=None, **rates):
 
 
 def test_a_negative_rate_is_refused_by_name_and_gives_nan_in_compiled_code():
-    with pytest.raises(dm.DiffmixError, match=r'"treatment" \(I → T\) is -0.3, from "1 - p"'):
+    with pytest.raises(dm.DiffmixError, match=r'"treatment" \(I -> T\) is -0.3, from "1 - p"'):
         with_rate("1 - p", p=1.3)
     run, number = jax.jit(lambda p: (dm.simulate(m := with_rate("1 - p", p=p), [0, 1]), dm.r0(m)))(
         1.3

@@ -1,0 +1,63 @@
+"""Tasks spread over this machine's threads, or over a Dask cluster."""
+
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import FIRST_COMPLETED, Executor, Future, ThreadPoolExecutor, wait
+from contextlib import contextmanager
+from typing import NamedTuple, TypeVar
+
+from .errors import DiffmixError
+from .settings import one_blas_thread
+
+Label = TypeVar("Label")
+Result = TypeVar("Result")
+_SECONDS_BETWEEN_COUNTS = 1.0
+
+
+class Workers(NamedTuple):
+    executor: Executor
+    count: Callable[[], int]  # of their threads, which on a cluster may grow at any time
+
+    def results(
+        self, tasks: Iterable[tuple[Label, Callable[[], Result]]]
+    ) -> Iterator[tuple[Label, Result]]:
+        """Each task's result as it comes. Two are kept under way for each thread there is."""
+        waiting, pending = iter(tasks), dict[Future[Result], Label]()
+        try:
+            while True:
+                room = 2 * max(self.count(), 1)
+                while len(pending) < room and (task := next(waiting, None)) is not None:
+                    pending[self.executor.submit(task[1])] = task[0]
+                if not pending:
+                    return
+                for done in wait(pending, _SECONDS_BETWEEN_COUNTS, FIRST_COMPLETED).done:
+                    yield pending.pop(done), done.result()
+        finally:
+            for future in pending:
+                future.cancel()
+
+
+@contextmanager
+def workers(scheduler: str | None, threads: int) -> Iterator[Workers]:
+    """Those of a Dask scheduler; or with none, so many threads here."""
+    if scheduler is None:
+        with one_blas_thread(), ThreadPoolExecutor(threads) as pool:
+            yield Workers(pool, lambda: threads)
+        return
+    try:
+        import distributed
+    except ImportError:
+        raise DiffmixError(
+            "a scheduler needs Dask: install diffmix with its cluster extra."
+        ) from None
+    try:
+        client = distributed.Client(scheduler, timeout=15, set_as_default=False)
+    except (OSError, ValueError, TypeError) as error:
+        raise DiffmixError(f"cannot reach the scheduler at {scheduler}: {error}") from None
+    with client:
+        try:
+            client.wait_for_workers(1, timeout=60)
+        except TimeoutError:
+            raise DiffmixError(
+                f"the scheduler has no workers. Start one: dask worker {scheduler}"
+            ) from None
+        yield Workers(client.get_executor(pure=False), lambda: sum(client.nthreads().values()))
