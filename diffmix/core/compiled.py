@@ -10,7 +10,7 @@ from collections.abc import Callable, Hashable, Iterator, Sequence
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
-from typing import Generic, ParamSpec, TypeVar
+from typing import Any, Generic, ParamSpec, TypeVar
 
 import equinox as eqx
 import jax
@@ -158,6 +158,15 @@ class Compiled(Generic[Result]):
         """Trace now, and compile on another core. A call waits for that."""
         with self._on_device():
             self._executable(*_taken_apart(more), pool)
+
+    def memory(self, *more: PyTree) -> int:
+        """The bytes that a call needs on its device, as the compiler counts them."""
+        arrays, rest = _taken_apart(more)
+        with self._on_device():
+            need: Any = (
+                self._program(rest).jitted.lower(self._arrays, arrays).compile().memory_analysis()
+            )
+        return need.temp_size_in_bytes + need.argument_size_in_bytes + need.output_size_in_bytes
 
     def _on_device(self) -> AbstractContextManager[None]:
         return nullcontext() if self._device == devices.current() else devices.using(self._device)

@@ -65,7 +65,7 @@ def _integrate(course: Course, accuracy: Accuracy, record: bool) -> tuple[adapti
     atol = absolute_tolerance(equations.system, y0[: equations.state_rows], rtol)
     solver, longest = solver_for(accuracy, atol), longest_step(equations.system.model)
     if record:
-        longest = jnp.minimum(longest, _step_at_rest(course, accuracy.max_steps))
+        longest = jnp.minimum(longest, step_at_rest(course, accuracy.max_steps))
     tolerance = adaptive.Tolerance(rtol, atol, longest)
     solved = adaptive.integrate(
         equations,
@@ -85,7 +85,7 @@ def _never_reversed(solver: Any) -> diffrax.AbstractSolver:
     return dataclasses.replace(solver, scan_kind="lax") if hasattr(solver, "scan_kind") else solver
 
 
-def _step_at_rest(course: Course, max_steps: int) -> Array:
+def step_at_rest(course: Course, max_steps: int) -> Array:
     """A cap on steps for a run that starts at rest: its derivatives move though it does not."""
     equations, y0, segments, _ = course
     system, phases = equations.system, tuple(phase[0] for phase in segments.phases)

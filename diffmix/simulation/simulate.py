@@ -47,8 +47,8 @@ def simulate(
     if is_concrete(run.status):
         if throw and int(run.status) != SOLVED:
             raise SolveError(why_failed(model, grid, accuracy))
-        start = np.asarray(grid)[0] if is_concrete(grid) else grid[0]
-        warn_about_start(model, start, np.asarray(run.states)[0])
+        if is_concrete(run):
+            warn_about_start(model, np.asarray(grid)[0], np.asarray(run.states)[0])
     return run
 
 

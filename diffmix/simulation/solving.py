@@ -70,15 +70,21 @@ def collect(equations: Equations, times: Array, integrator: Accuracy | grid.Even
 
         (ends, within), ok = controlled(Course(equations, y0, segments, shares), integrator)
         slack = 100 * precision(integrator.rtol)
+    found = judged(equations, equations.collect(first, ends, saved, within), first, ends, ok, slack)
+    in_order = jnp.diff(times) > 0 if interpolates else jnp.diff(times) >= 0
+    return found._replace(status=jnp.where(jnp.all(in_order), found.status, BAD_TIMES))
+
+
+def judged(
+    equations: Equations, found: Collected, first: Array, ends: Array, ok: Array, slack: float
+) -> Collected:
+    """With its final status. People may fall below 0 by the share `slack` of the most."""
     states = ends[:, : equations.state_rows]
     ok &= jnp.min(states) >= -slack * jnp.maximum(jnp.max(first), jnp.max(states))
-    found = equations.collect(first, ends, saved, within)
     status = jnp.where(ok | (found.status == OUT_OF_RANGE), found.status, FAILED)
-    status = jnp.where(
-        rates.are_valid(system.model) & (jnp.min(first) >= -slack * jnp.max(first))
-        | jnp.isnan(first[0, 0]),
-        status,
-        OUT_OF_RANGE,
+    starts_well = rates.are_valid(equations.system.model) & (
+        jnp.min(first) >= -slack * jnp.max(first)
     )
-    in_order = jnp.diff(times) > 0 if interpolates else jnp.diff(times) >= 0
-    return found._replace(status=jnp.where(jnp.all(in_order), status, BAD_TIMES))
+    return found._replace(
+        status=jnp.where(starts_well | jnp.isnan(first[0, 0]), status, OUT_OF_RANGE)
+    )

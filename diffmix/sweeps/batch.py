@@ -1,149 +1,184 @@
-"""Many scenarios as one ODE, with the batch axis last so that the CPU's vector units run along it."""
+"""One scenario's run, written so that under vmap many of them keep the vector units busy.
 
+The method is diffrax's Tsit5. Each scenario takes steps of its own, so its result does not depend on
+its neighbors, and one that fails spoils nobody else. There is one loop whose length depends on the
+numbers, and forward differentiation passes through it.
+"""
+
+import functools
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import NamedTuple, TypeVar
 
 import diffrax
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..core.arrays import precision, ratio
-from ..model.model import Model
-from ..simulation import adaptive, explicit
+from ..analysis.outcomes import overall_prevalence
+from ..core.arrays import frozen, precision, ratio
 from ..simulation.accuracy import Accuracy
-from ..simulation.controlled import longest_step, solver_for
+from ..simulation.adaptive import capacity
+from ..simulation.controlled import Course, longest_step, step_at_rest
 from ..simulation.equations import Equations, absolute_tolerance
+from ..simulation.explicit import weighted
 from ..simulation.rest import starting_state
-from ..simulation.timeline import timeline
-from ..system.system import System
-from .unroll import along_last, unrolled_along_last
+from ..simulation.solving import judged
+from ..simulation.timeline import Segments, timeline
+from .outcome import SCENARIOS, Outcome, Peak
+from .unroll import Cells, over_cells, to_array, to_cells
 
-_MOST_GROUPS_UNROLLED = 4
-Arrays = dict[str, Array]  # whole parameters by path
-
-
-class _Batch(eqx.Module):
-    model: Model
-    arrays: Arrays
-    counters: tuple[str, ...] = eqx.field(static=True)
-
-    def each(self, method: Callable[..., Any], *args: Any, spread: Any = along_last) -> Any:
-        def one(arrays: Arrays, *args: Any) -> Any:
-            return method(Equations(System(self.model.holding(arrays)), self.counters), *args)
-
-        return spread(one)(self.arrays, *args)
-
-    def field(self, y: Array, time: Array, phases: tuple[Array, ...]) -> Array:
-        small = y.shape[1] <= _MOST_GROUPS_UNROLLED and not self.model.changes
-        spread = unrolled_along_last if small else along_last
-        return self.each(Equations.field, y, time, phases, spread=spread)
-
-    def restart(self, y: Array, fires: tuple[Array, ...]) -> Array:
-        return self.each(Equations.restart, y, fires)
+_TABLEAU = diffrax.Tsit5.tableau
+_MOST_UNROLLED = 4, 48  # groups, and numbers in the solver's array
+Tree = TypeVar("Tree")
+Field = Callable[[Array, Cells], Cells]
 
 
-class _Tsit5(diffrax.AbstractAdaptiveSolver):
-    """diffrax's Tsit5 with its stages written out, which also notes the peak between steps."""
+class _Progress(NamedTuple):
+    y: Cells
+    slope: Cells
+    share: Array  # of the segment, done so far
+    step: Array  # the length that the next one should have
+    strain: Array  # the last accepted step's error over the tolerance, to the power 1/16
+    tries: Array
+    ok: Array
+    peak: Peak | None
 
-    term_structure: ClassVar[Any] = diffrax.AbstractTerm
-    interpolation_cls: ClassVar[Any] = diffrax.LocalLinearInterpolation
-    compartments: int = eqx.field(static=True)
-    infectious: tuple[int, ...] = eqx.field(static=True)  # empty if the peak is not wanted
 
-    def order(self, terms: Any) -> int:
-        return 5
+class _Step(NamedTuple):
+    y: Cells
+    slope: Cells
+    error: Cells
 
-    def init(self, terms: Any, t0: Any, t1: Any, y0: Array, args: Any) -> Any:
-        return (
-            jnp.zeros_like(y0),
-            jnp.full(y0.shape[-1], -1, y0.dtype),
-            jnp.zeros(y0.shape[-1], y0.dtype),
-        )
 
-    def func(self, terms: Any, t0: Any, y0: Array, args: Any) -> Array:
-        return terms.vf(t0, y0, args)
+def _step(field: Field, part: Array, length: Array, now: _Progress, once: Array) -> _Step:
+    """Over a `part` of the segment. `once` is 1, in a form that the compiler cannot see through."""
 
-    def step(
-        self, terms: Any, t0: Any, t1: Any, y0: Array, args: Any, solver_state: Any, made_jump: Any
-    ) -> Any:
-        tableau, h = diffrax.Tsit5.tableau, t1 - t0
-        kept, peak, when = solver_state
-        # The last slope of a step is the first of the next, except at the start of a segment.
-        first = jax.lax.cond(t0 == 0, lambda: terms.vf(t0, y0, args), lambda: kept)
-        slopes = explicit.stages(tableau, lambda t, y: terms.vf(t, y, args), t0, h, y0, 6, first)
-        y1 = y0 + h * explicit.weighted(tableau.b_sol, slopes)
-        slopes.append(terms.vf(t1, y1, args))
-        if self.infectious:
-            top, share = _highest(
-                *self._prevalence(y0, h * first), *self._prevalence(y1, h * slopes[-1])
-            )
-            when = jnp.where(top > peak, args.start + (t0 + share * h) * args.length, when)
-            peak = jnp.maximum(top, peak)
-        error = h * explicit.weighted(tableau.b_error, slopes)
-        return y1, error, {"y0": y0, "y1": y1}, (slopes[-1], peak, when), diffrax.RESULTS.successful
+    def combined(weights: object, slopes: list[Cells]) -> Cells:
+        return [length * weighted(weights, each) for each in zip(*slopes, strict=True)]
 
-    def _prevalence(self, y: Array, slope: Array) -> tuple[Array, Array]:
-        def total(values: Array, rows: Any) -> Array:
-            return jnp.sum(sum(values[row] for row in rows), axis=0)
-
-        living, growth = (total(x, range(self.compartments)) for x in (y, slope))
-        level = ratio(total(y, self.infectious), living)
-        return level, ratio(total(slope, self.infectious) - level * growth, living)
+    slopes = [now.slope]
+    for row, node in zip(_TABLEAU.a_lower, _TABLEAU.c, strict=True):  # The last row ends the step.
+        y = [a + b for a, b in zip(now.y, combined(row, slopes), strict=True)]
+        # A loop that runs once makes XLA store a stage's point and its slopes. It would otherwise
+        # work them out anew for each use, which takes several times as long.
+        at = now.share + float(node) * part
+        slopes.append(jax.lax.fori_loop(0, once, lambda _, y, at=at: field(at, y), y))
+    return _Step(y, slopes[-1], combined(_TABLEAU.b_error, slopes))
 
 
 def _highest(y0: Array, d0: Array, y1: Array, d1: Array) -> tuple[Array, Array]:
     """The top of the cubic through two ends and their slopes, and where on [0, 1] it lies."""
     a, b = 2 * (y0 - y1) + d0 + d1, 3 * (y1 - y0) - 2 * d0 - d1
     turning = jnp.clip(ratio(d0, jnp.sqrt(jnp.maximum(b * b - 3 * a * d0, 0)) - b), 0, 1)
-    s = jnp.where((d0 > 0) & (d1 < 0), turning, y1 > y0)
+    s = jax.lax.stop_gradient(jnp.where((d0 > 0) & (d1 < 0), turning, y1 > y0))
     return ((a * s + b) * s + d0) * s + y0, s
 
 
-def solve_batch(
-    model: Model,
-    arrays: Arrays,
-    times: Array,
-    flows: tuple[str, ...],
-    accuracy: Accuracy,
-    peaked: bool,
-) -> tuple[Any, Any, Any, Array]:
-    """Each member's `Collected`, peak and its time; and whether the batch solved."""
-    batch, rtol = _Batch(model, arrays, flows), precision(accuracy.rtol)
-
-    def prepare(equations: Equations) -> Any:
-        system = equations.system
-        first = starting_state(system)
-        atol = absolute_tolerance(system, first, rtol)
-        return (
-            first,
-            equations.stack(first),
-            *timeline(system.model, times),
-            atol,
-            longest_step(system.model),
-        )
-
-    first, y0, segments, saved, atol, longest = batch.each(prepare)
-    disease = model.disease
-    if accuracy.solver == "tsit5":
-        solver: Any = _Tsit5(
-            len(disease.compartments), tuple(map(disease.index_of, disease.infectious)) * peaked
-        )
-        state = solver.init(None, 0, 1, y0, None)
-    else:
-        solver, state = solver_for(accuracy, atol), None
-    solved = adaptive.integrate(
-        batch,
-        y0,
-        segments,
-        solver,
-        rtol,
-        atol,
-        accuracy.max_steps,
-        longest=longest.min(),
-        solver_state=state,
+def _prevalence(equations: Equations, y: Array, slope: Array) -> Array:
+    """The infectious share of everyone, and its rate of change."""
+    system, rows = equations.system, equations.state_rows
+    level, rise = jax.jvp(
+        lambda state: overall_prevalence(system.model, system.people(state)),
+        (y[:rows],),
+        (slope[:rows],),
     )
-    collected = batch.each(Equations.collect, first, solved.ends, saved)
-    _, peak, when = solved.solver_state or (None, None, None)
-    return collected, peak, when, solved.ok
+    return jnp.stack([level, rise])
+
+
+def solve_among_others(
+    equations: Equations, times: Array, accuracy: Accuracy, spare: Array, peaked: bool, varied: bool
+) -> Outcome:
+    """Up to `spare` scenarios may be put off. `varied` says that derivatives are wanted."""
+    system, rtol = equations.system, precision(accuracy.rtol)
+    first = starting_state(system)
+    y0, (segments, saved) = equations.stack(first), timeline(system.model, times)
+    atol, longest = absolute_tolerance(system, first, rtol), frozen(longest_step(system.model))
+    if varied:
+        longest = jnp.minimum(
+            longest, step_at_rest(frozen(Course(equations, y0, segments)), accuracy.max_steps)
+        )
+    most = 2 * capacity(accuracy.max_steps, len(segments.start))  # Rejected steps count too.
+    apart = y0.shape[1] <= _MOST_UNROLLED[0] and y0.size <= _MOST_UNROLLED[1]
+    phases = tuple(phase[0] for phase in segments.phases)
+    slope_of = over_cells(
+        lambda y, time, *phases: equations.field(y, time, phases), apart, y0, times[0], *phases
+    )
+    if peaked:
+        prevalence = over_cells(functools.partial(_prevalence, equations), apart, y0, y0)
+
+    def cross(carry: tuple[_Progress, Array], segment: Segments) -> tuple[object, Array]:
+        span = frozen(segment.length)
+
+        def field(share: Array, y: Cells) -> Cells:
+            time = segment.start + share * segment.length
+            return slope_of(y, [time], *([phase] for phase in segment.phases))
+
+        def is_live(now: _Progress) -> Array:
+            return now.ok & (now.share < 1)
+
+        def goes_on(now: _Progress) -> Array:
+            # The last few are not waited for if, at their pace, most of their steps are yet to come.
+            hopeful = (1 - now.share) * span < (now.tries + 16) * now.step
+            live = jax.lax.psum(
+                (is_live(now) * (1 + spare * hopeful)).astype(spare.dtype), SCENARIOS
+            )
+            return live > spare
+
+        def advance(now: _Progress) -> _Progress:
+            last = (1 - now.share) * span <= 1.01 * now.step
+            part = jnp.where(last, 1 - now.share, now.step / span)
+            length = part * segment.length
+            after = _step(field, part, length, now, jnp.minimum(spare + 1, 1))
+            each = zip(*frozen((after.error, now.y, after.y)), strict=True)
+            errors = (
+                jnp.max(abs(e) / (atol + rtol * jnp.maximum(abs(a), abs(b)))) for e, a, b in each
+            )
+            error = functools.reduce(jnp.maximum, errors)
+            live = is_live(now)
+            kept = live & (error <= 1)
+            # Gustafsson's controller, in powers that square roots give: those run on vector units.
+            strain = jnp.sqrt(jnp.sqrt(jnp.sqrt(jnp.sqrt(jnp.maximum(error, 1e-10)))))
+            factor = jnp.clip(0.9 * jnp.where(kept, now.strain, 1) / strain**3, 0.2, 5)
+            step = part * span * jnp.where(jnp.isnan(error), 0.2, factor)
+            step = jnp.minimum(jnp.maximum(step, now.step * (kept & last)), longest)
+            peak = now.peak
+            if peak is not None:
+                (y0, d0), (y1, d1) = (_pair(prevalence(x.y, x.slope)) for x in (now, after))
+                top, where = _highest(y0, length * d0, y1, length * d1)
+                when = segment.start + now.share * segment.length + where * length
+                peak = _chosen(kept & (top > peak.prevalence), Peak(top, when), peak)
+            return _Progress(
+                _chosen(kept, after.y, now.y),
+                _chosen(kept, after.slope, now.slope),
+                jnp.where(kept, jnp.where(last, 1, now.share + part), now.share),
+                jnp.where(live, step, now.step),
+                jnp.where(kept, strain, now.strain),
+                now.tries + live,
+                now.ok & (~live | (now.tries < most) & (step >= 1e-15 * span)),
+                peak,
+            )
+
+        before, put_off = carry
+        y = to_cells(equations.restart(to_array(before.y, y0.shape), segment.fires), apart)
+        start = before._replace(y=y, slope=field(0 * span, y), share=0 * before.share)
+        end = jax.lax.while_loop(goes_on, advance, start)
+        return (end._replace(ok=end.ok & ~is_live(end)), put_off | is_live(end)), to_array(
+            end.y, y0.shape
+        )
+
+    cells, zero = to_cells(y0, apart), jnp.zeros((), y0.dtype)
+    step = jnp.minimum(frozen(times[-1] - times[0]) / 100, longest)
+    ok, peak = jnp.all(jnp.isfinite(y0)), Peak(zero - 1, zero) if peaked else None
+    start = _Progress(cells, cells, zero, step, zero + 1, jnp.zeros((), jnp.int32), ok, peak)
+    (last, put_off), ends = jax.lax.scan(cross, (start, jnp.asarray(False)), segments)
+    found = equations.collect(first, ends, saved)
+    return Outcome(judged(equations, found, first, ends, last.ok, 100 * rtol), last.peak, put_off)
+
+
+def _pair(cells: Cells) -> tuple[Array, Array]:
+    first, second = cells if len(cells) == 2 else cells[0]
+    return first, second
+
+
+def _chosen(condition: Array, new: Tree, old: Tree) -> Tree:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), new, old)

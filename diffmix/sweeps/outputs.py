@@ -1,8 +1,8 @@
 """The outputs of a sweep, computed for one chunk of scenarios on the device."""
 
 import re
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -13,7 +13,7 @@ from jax import Array
 from ..analysis.long_run import endemic_equilibrium
 from ..analysis.outcomes import overall_prevalence
 from ..analysis.thresholds import growth_rate, r0
-from ..core.compiled import compiled
+from ..core.arrays import AnyArray
 from ..core.errors import DiffmixError, names, one_of
 from ..core.parameters import PAIR, Record
 from ..core.paths import Target
@@ -21,13 +21,16 @@ from ..model.checks import is_valid
 from ..model.disease import INCIDENCE
 from ..model.model import Model
 from ..simulation.accuracy import Accuracy
-from ..simulation.equations import SOLVED
+from ..simulation.equations import FAILED as UNSOLVED
+from ..simulation.equations import SOLVED, Collected, Equations
 from ..simulation.run import Run
-from ..simulation.solving import solve
 from ..system import counters
-from .unroll import along_last
+from ..system.system import System
+from .outcome import SCENARIOS, Outcome, Peak
 
-Arrays = dict[str, Array]  # whole parameters by path
+Arrays = dict[str, Array]
+Values = tuple[AnyArray, ...]  # for each swept path
+What = str | Callable[..., AnyArray]  # an output's name, or a function
 OK, INVALID, FAILED = 0, 1, 2
 _OF_MODEL = {
     "r0": r0,
@@ -39,12 +42,20 @@ _PEAKS = ("peak_prevalence", "peak_time")
 TOTALS = (*_OF_MODEL, "infections", *_PEAKS)  # These need no times between the ends of a run.
 
 
-def _gradient_of(name: Any) -> str | None:
+class Chunk(NamedTuple):
+    """By scenario."""
+
+    outputs: Arrays
+    status: Array
+    put_off: Array
+
+
+def _gradient_of(name: object) -> str | None:
     found = re.fullmatch(r"gradient\((.+)\)", name) if isinstance(name, str) else None
     return found and found[1]
 
 
-def read_outputs(outputs: Any, model: Model) -> dict[str, Any]:
+def read_outputs(outputs: Any, model: Model) -> dict[str, What]:
     """By name: a known output, or a function."""
     given = [outputs] if isinstance(outputs, str) or callable(outputs) else outputs
     if not isinstance(given, Mapping):
@@ -67,17 +78,17 @@ class Job(eqx.Module):
     """All that a worker needs to turn scenarios into outputs."""
 
     model: Model
-    times: Any
+    times: AnyArray
     targets: tuple[Target, ...] = eqx.field(static=True)
-    outputs: tuple[tuple[str, Any], ...] = eqx.field(static=True)
+    outputs: tuple[tuple[str, What], ...] = eqx.field(static=True)
     accuracy: Accuracy = eqx.field(static=True)
     of_run: bool = eqx.field(static=True)  # whether users' functions take the run, not the model
 
-    def _base(self, what: Any) -> Any:
+    def _base(self, what: What) -> What:
         inner = _gradient_of(what)
         return what if inner is None else dict(self.outputs).get(inner, inner)
 
-    def _needs_run(self, what: Any) -> bool:
+    def _needs_run(self, what: What) -> bool:
         what = self._base(what)
         return self.of_run if callable(what) else what not in _OF_MODEL
 
@@ -102,14 +113,14 @@ class Job(eqx.Module):
                 dims.append(free[0] if free else f"{name}_axis{i}")
         return (*dims, *tail)
 
-    def _member(self, values: tuple[Array, ...]) -> Model:
+    def _member(self, values: Values) -> Model:
         model = self.model
         for target, value in zip(self.targets, values, strict=True):
             model = target.set(model, value)
         # A posterior's array may have entries that follow a formula, which `holding` passes over.
         return self.model.holding({t.name: model.get(t.name) for t in self.targets})
 
-    def _measure(self, what: Any, model: Model, run: Run | None) -> Array:
+    def _measure(self, what: What, model: Model, run: Run | None) -> Array:
         if callable(what):
             return jnp.asarray(what(run if self.of_run else model))
         if what in _OF_MODEL:
@@ -120,7 +131,7 @@ class Job(eqx.Module):
         declared = any(what == output.name for output in model.outputs)
         return run.output(what) if declared else run.by_group(what)
 
-    def _counters(self, what: Any) -> tuple[str, ...]:
+    def _counters(self, what: What) -> tuple[str, ...]:
         """Those that the solver must add up for an output."""
         if callable(what):
             return counters.all_counters(self.model)
@@ -130,93 +141,101 @@ class Job(eqx.Module):
             self.model, INCIDENCE if what == "infections" else what
         ).formulas
 
-    def _slopes(self, what: Any, values: tuple[Array, ...], peak_time: Any) -> Array:
-        def outcome(vector: Array) -> Array:
-            model, times, run = self._member(tuple(vector)), self.times, None
-            if what == "peak_prevalence":  # At a peak, a shift in its time changes nothing.
-                times = jnp.stack([times[0], jnp.maximum(peak_time, times[0] + 1e-9)])
-            if self._needs_run(what):
-                run = Run(
-                    model, times, *solve(model, times, counters.all_counters(model), self.accuracy)
-                )
-            if run is not None and what == "peak_prevalence":
-                return overall_prevalence(model, run.states[-1])
-            return self._measure(what, model, run)
+    def _wanted(self, gradients: bool) -> dict[str, What]:
+        """What the gradient outputs are of, or else the other outputs."""
+        own = ((k, x) for k, x in self.outputs if (_gradient_of(x) is not None) == gradients)
+        return {name: self._base(what) for name, what in own}
 
-        return jax.jacfwd(outcome)(jnp.stack(values))
-
-    def chunk(self, values: tuple[Array, ...]) -> tuple[dict[str, Array], Array, Array]:
-        """Outputs and status of scenarios along the first axis, and whether their solve held."""
-        changed = sorted({target.name for target in self.targets})
-
-        def arrays_of(values: tuple[Array, ...]) -> tuple[Arrays, Array]:
-            model = self._member(values)
-            valid = is_valid(model)
-            # An invalid member runs as the model given, so that it cannot hold up its neighbors.
-            pairs = {name: (model.get(name), self.model.get(name)) for name in changed}
-            return {
-                k: jnp.where(valid, new, old.reshape(old.shape + (1,) * (new.ndim - old.ndim)))
-                for k, (new, old) in pairs.items()
-            }, valid
-
-        last = tuple(jnp.moveaxis(value, 0, -1) for value in values)
-        arrays, valid = along_last(arrays_of)(last)
-        wanted = [self._base(what) for _, what in self.outputs if self._needs_run(what)]
+    def _flows(self) -> tuple[str, ...]:
+        read = [self._base(what) for _, what in self.outputs if self._needs_run(what)]
         every = counters.all_counters(self.model)
-        flows = tuple(f for f in every if any(f in self._counters(what) for what in wanted))
-        collected, peak, when, solved = None, None, None, jnp.asarray(True)
-        if wanted:
-            from .batch import solve_batch  # It brings diffrax, which is slow to import.
+        return tuple(flow for flow in every if any(flow in self._counters(what) for what in read))
 
-            peaked = any(what in _PEAKS for what in wanted)
-            collected, peak, when, solved = solve_batch(
-                self.model, arrays, self.times, flows, self.accuracy, peaked
+    def _measures(self, model: Model, outcome: Outcome | None, gradients: bool) -> Arrays:
+        run, peak = None, dict[str, Array]()
+        if outcome is not None:
+            (states, counts, _, _), flows = outcome.run, self._flows()
+            none, every = jnp.zeros_like(states[1:, 0]), counters.all_counters(model)
+            counts = jnp.stack(
+                [counts[:, flows.index(f)] if f in flows else none for f in every], 1
             )
+            run = Run(model, self.times, states, counts, jnp.asarray(SOLVED))
+            peak = dict(zip(_PEAKS, outcome.peak or (), strict=False))
+        wanted = self._wanted(gradients).items()
+        return {k: peak[x] if x in _PEAKS else self._measure(x, model, run) for k, x in wanted}
 
-        def finish(
-            arrays: Arrays, values: Any, valid: Array, collected: Any, peak: Any, when: Any
-        ) -> Any:
-            model, run = self.model.holding(arrays), None
-            if collected is not None:
-                states, counts, status, _ = collected
-                valid &= status == SOLVED
-                none = jnp.zeros_like(states[1:, 0])
-                counts = jnp.stack(
-                    [counts[:, flows.index(f)] if f in flows else none for f in every], axis=1
-                )
-                run = Run(model, self.times, states, counts, jnp.asarray(SOLVED))
-            found = {}
-            for name, what in self.outputs:
-                if _gradient_of(what):
-                    safe = tuple(
-                        jnp.where(valid, v, t.get(self.model).mean())
-                        for v, t in zip(values, self.targets, strict=True)
-                    )
-                    found[name] = self._slopes(self._base(what), safe, when)
-                else:
-                    found[name] = (
-                        (peak, when)[_PEAKS.index(what)]
-                        if what in _PEAKS
-                        else self._measure(what, model, run)
-                    )
-            broken = ~solved | jnp.any(jnp.array([jnp.isnan(x).any() for x in found.values()]))
-            status = jnp.where(valid, jnp.where(broken, FAILED, OK), INVALID).astype(np.int8)
-            return {k: jnp.where(valid & solved, x, jnp.nan) for k, x in found.items()}, status
+    def _scenario(self, values: Values, spare: Array) -> tuple[Arrays, Chunk]:
+        """What the gradients are of, and all else."""
+        given, changed = self._member(values), {target.name for target in self.targets}
+        valid = is_valid(given)
 
-        found, status = jax.vmap(finish, in_axes=-1)(arrays, last, valid, collected, peak, when)
-        return found, status, solved
+        def or_as_given(path: str) -> Array:
+            """An invalid scenario runs as the model given, so that it holds nobody up."""
+            new, old = given.get(path), self.model.get(path)
+            return jnp.where(valid, new, old.reshape(old.shape + (1,) * (new.ndim - old.ndim)))
+
+        model, outcome = self.model.holding({x: or_as_given(x) for x in sorted(changed)}), None
+        status, put_off = jnp.asarray(SOLVED), jnp.asarray(False)
+        if self.needs_run:
+            from .batch import solve_among_others  # It brings diffrax, which is slow to import.
+
+            peaked = any(self._base(what) in _PEAKS for _, what in self.outputs)
+            varied = any(map(self._needs_run, self._wanted(gradients=True).values()))
+            equations = Equations(System(model), self._flows())
+            outcome = solve_among_others(
+                equations, self.times, self.accuracy, spare, peaked, varied
+            )
+            status, put_off = outcome.run.status, outcome.put_off
+        valid &= (status == SOLVED) | (status == UNSOLVED)
+        status = jnp.where(valid, jnp.where(status == SOLVED, OK, FAILED), INVALID)
+        rest = Chunk(self._measures(model, outcome, gradients=False), status, put_off)
+        return self._measures(model, outcome, gradients=True), rest
+
+    def chunk(self, values: Values, spare: Array) -> Chunk:
+        """The results of scenarios along the first axis. Up to `spare` of them may be put off."""
+        each = jax.vmap(self._scenario, (0, None), axis_name=SCENARIOS)
+        if not self._wanted(gradients=True):
+            slopes, (found, status, put_off) = each(values, spare)
+        else:  # No scenario affects another, so one step in a path serves them all.
+
+            def moved(steps: Array) -> tuple[Arrays, Chunk]:
+                return each(tuple(x + step for x, step in zip(values, steps, strict=True)), spare)
+
+            none = jnp.zeros(len(values), values[0].dtype)
+            slopes, (found, status, put_off) = jax.jacfwd(moved, has_aux=True)(none)
+        found, sound = found | slopes, status == OK
+        for x in found.values():
+            status = jnp.where(sound & jnp.isnan(x).reshape(len(x), -1).any(axis=1), FAILED, status)
+        found = {k: jax.vmap(jnp.where, (0, 0, None))(sound, x, jnp.nan) for k, x in found.items()}
+        return Chunk(found, status.astype(np.int8), put_off)
+
+    def shapes(self, values: Values) -> dict[str, tuple[int, ...]]:
+        """Of each output in one scenario, found without tracing the solver."""
+
+        def measured(values: Values) -> Arrays:
+            model, outcome = self._member(values), None
+            if self.needs_run:
+                times, shape = self.times.size, model.given_state().shape
+                counts = jnp.zeros((times - 1, len(self._flows()), shape[1]))
+                run = Collected(jnp.zeros((times, *shape)), counts, jnp.zeros(()), jnp.zeros(()))
+                outcome = Outcome(run, Peak(jnp.zeros(()), jnp.zeros(())), jnp.asarray(False))
+            slopes = self._measures(model, outcome, gradients=True).items()
+            by_path = {name: jnp.zeros((*x.shape, len(values))) for name, x in slopes}
+            return self._measures(model, outcome, gradients=False) | by_path
+
+        return {name: x.shape for name, x in jax.eval_shape(measured, values).items()}
 
 
-@compiled
-def run_chunks(job: Job, values: tuple[Array, ...], count: Any) -> Any:
+def run_chunks(job: Job, values: Values, count: AnyArray, spare: AnyArray) -> Chunk:
     """The first `count` of a fixed number of chunks, so that every call is the same program."""
-    traced = jax.jit(lambda values: job.chunk(values))
-    shapes = traced.eval_shape(tuple(x[0] for x in values))
+    one = jax.jit(lambda values: job.chunk(values, spare))
+    if len(values[0]) == 1:
+        return jax.tree.map(lambda x: x[None], one(tuple(x[0] for x in values)))
+    shapes = one.eval_shape(tuple(x[0] for x in values))
     empty = jax.tree.map(lambda s: jnp.zeros((len(values[0]), *s.shape), s.dtype), shapes)
 
-    def fill(i: Array, results: Any) -> Any:
-        return jax.tree.map(
-            lambda into, x: into.at[i].set(x), results, traced(tuple(x[i] for x in values))
-        )
+    def fill(i: Array, results: Chunk) -> Chunk:
+        found = one(tuple(x[i] for x in values))
+        return jax.tree.map(lambda into, x: into.at[i].set(x), results, found)
 
     return jax.lax.fori_loop(0, count, fill, empty)

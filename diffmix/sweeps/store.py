@@ -5,21 +5,27 @@ last, so a block whose status is still -1 is run again and a kill loses nothing 
 """
 
 import math
+import re
 import shutil
+import urllib.parse
 import uuid
+import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray
 
 from ..core.errors import DiffmixError
-from ..core.output import PathLike
+from ..core.output import PathLike, as_path
 from ..core.records import require_format
 
-FORMAT = 1
+FORMAT = 2
+_NOT_IN_A_FOLDER_NAME = (
+    r'(?i)[<>:"/\\|?*%\x00-\x1f]|[. ]$|^(?=(con|prn|aux|nul|com\d|lpt\d)(\.|$)).'
+)
 NOT_RUN = -1
 
 
@@ -31,7 +37,9 @@ class Block:
 
 
 def block_shape(shape: tuple[int, ...], most: int) -> tuple[int, ...]:
-    return tuple(min(n, max(1, most // math.prod(shape[i + 1 :]))) for i, n in enumerate(shape))
+    """Up to `most` scenarios, in blocks that are as equal as can be."""
+    longest = (min(n, max(1, most // math.prod(shape[i + 1 :]))) for i, n in enumerate(shape))
+    return tuple(math.ceil(n / math.ceil(n / k)) for n, k in zip(shape, longest, strict=True))
 
 
 def blocks(shape: tuple[int, ...], size: tuple[int, ...]) -> Iterator[Block]:
@@ -43,13 +51,25 @@ def blocks(shape: tuple[int, ...], size: tuple[int, ...]) -> Iterator[Block]:
         yield Block(first, first + math.prod(part.stop - part.start for part in region), region)
 
 
+class Variable(NamedTuple):
+    """In one scenario."""
+
+    dims: tuple[str, ...]
+    shape: tuple[int, ...]
+    dtype: str
+
+
 @dataclass(frozen=True)
 class Layout:
     sizes: Mapping[str, int]  # the design's dimensions
-    block: tuple[int, ...]
-    variables: Mapping[str, tuple[tuple[str, ...], tuple[int, ...], Any]]  # own dims, shape, type
-    coords: Mapping[str, Any]
-    attrs: Mapping[str, Any]
+    variables: Mapping[str, Variable]
+    coords: Mapping[str, np.ndarray | list[str]]
+    attrs: Mapping[str, str]
+
+    @property
+    def numbers(self) -> int:
+        """In the results of one scenario."""
+        return sum(math.prod(x.shape) for x in self.variables.values())
 
     def empty(self, name: str) -> dict[str, Any]:
         _, shape, dtype = self.variables[name]
@@ -57,16 +77,21 @@ class Layout:
         return {"shape": (*self.sizes.values(), *shape), "fill_value": fill, "dtype": dtype}
 
 
-def _stored(name: str) -> str:
-    """A slash in a group's name would make a folder, so it is stored as a division sign."""
-    return name.replace("/", "∕")
+def _stored(name: str, number: int = FORMAT) -> str:
+    """A name that any system takes for a folder: what Windows forbids is written as in a URL."""
+    if number == 1:
+        return name.replace("/", "∕")
+    return re.sub(_NOT_IN_A_FOLDER_NAME, lambda found: f"%{ord(found[0]):02X}", name)
 
 
 class Results:
     """The arrays of a sweep: in memory, or with a `path` in a store that may hold some already."""
 
-    def __init__(self, layout: Layout, path: PathLike | None, overwrite: bool) -> None:
-        self._layout, self._path = layout, None if path is None else Path(path)
+    def __init__(
+        self, layout: Layout, block: tuple[int, ...], path: PathLike | None, overwrite: bool
+    ) -> None:
+        self._layout, self._path = layout, None if path is None else as_path(path)
+        self.block, self.resumes = block, False
         self._arrays: dict[str, Any]
         if self._path is None:
             self._arrays = {name: np.full(**layout.empty(name)) for name in layout.variables}
@@ -77,10 +102,13 @@ class Results:
             same = _open(self._path).attrs["fingerprint"] == layout.attrs["fingerprint"]
             if not same and not overwrite:
                 raise self.mismatch()
-        if overwrite or not self._path.exists():
+            self.resumes = not overwrite
+        if not self.resumes:
             self._create(self._path)
-        group = zarr.open_group(self._path, mode="r+")
-        self._arrays = {name: group[_stored(name)] for name in layout.variables}
+        group = zarr.open_group(self._path, mode="r+", use_consolidated=False)
+        number: Any = group.attrs["diffmix_format"]
+        self._arrays = {name: group[_stored(name, number)] for name in layout.variables}
+        self.block = self._arrays["status"].chunks  # It may have been begun on another machine.
 
     def mismatch(self) -> DiffmixError:
         return DiffmixError(
@@ -104,7 +132,7 @@ class Results:
                 array[:] = np.asarray(values)
             for name, (dims, shape, _) in layout.variables.items():
                 every = [_stored(dim) for dim in (*layout.sizes, *dims)]
-                chunks = (*layout.block, *shape)
+                chunks = (*self.block, *shape)
                 group.create_array(
                     _stored(name), chunks=chunks, dimension_names=every, **layout.empty(name)
                 )
@@ -129,7 +157,10 @@ class Results:
         if self._path is not None:
             import zarr
 
-            zarr.open_group(self._path, mode="r+").attrs.update(counts)
+            zarr.open_group(self._path, mode="r+", use_consolidated=False).attrs.update(counts)
+            with warnings.catch_warnings():  # xarray wants it, and Zarr's standard lacks it as yet.
+                warnings.filterwarnings("ignore", "Consolidated metadata")
+                zarr.consolidate_metadata(self._path)
             return _open(self._path)
         named = {
             k: ((*layout.sizes, *dims), self._arrays[k])
@@ -145,13 +176,15 @@ def _open(path: Path) -> xarray.Dataset:
     except (OSError, ValueError, KeyError, TypeError):
         raise DiffmixError(f"{path} is not a sweep stored by diffmix.") from None
     require_format(str(path), number, FORMAT)
-    slashed = [str(name) for name in results.variables if "∕" in str(name)]
-    return results.rename({name: name.replace("∕", "/") for name in slashed})
+    stored = map(str, {*results.variables, *results.dims})
+    names = {x: x.replace("∕", "/") if number == 1 else urllib.parse.unquote(x) for x in stored}
+    return results.rename({old: new for old, new in names.items() if new != old})
 
 
 def load_sweep(path: PathLike) -> xarray.Dataset:
     """Open a stored sweep, or the folder that `diffmix sweep` wrote, without reading it all."""
-    path = Path(path) / "sweep.zarr" if (Path(path) / "sweep.zarr").exists() else Path(path)
+    path = as_path(path)
+    path = path / "sweep.zarr" if (path / "sweep.zarr").exists() else path
     results = _open(path)
     if "failed" not in results.attrs:
         raise DiffmixError(f"{path} is unfinished. Run the same sweep again to resume it.")

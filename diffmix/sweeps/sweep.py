@@ -3,31 +3,33 @@
 import json
 import math
 import warnings
-from concurrent.futures import FIRST_COMPLETED, Future, wait
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 import xarray
 
 from ..analysis.scaling import SCALE, scalable
-from ..core.compiled import compiled
+from ..core import devices
 from ..core.errors import DiffmixError, DiffmixWarning, finite, one_of, whole
 from ..core.links import links_in
 from ..core.output import PathLike
 from ..core.paths import axes_of
-from ..core.progress import progress_bar
+from ..core.progress import Advance, progress_bar
 from ..core.records import fingerprint, versions
+from ..core.settings import cores
+from ..core.workers import Workers, workers
 from ..model.checks import require_used
 from ..model.documents import to_document
 from ..model.model import Model, require_model
 from ..simulation.accuracy import Accuracy
 from ..simulation.simulate import as_times, warn_about_start
-from .designs import Design, as_design
-from .outputs import FAILED, INVALID, TOTALS, Job, read_outputs
-from .store import NOT_RUN, Block, Layout, Results, block_shape, blocks
-from .workers import Worker, executor, find_devices
+from .designs import Design, Values, as_design
+from .outputs import FAILED, INVALID, TOTALS, Job, What, read_outputs
+from .store import NOT_RUN, Block, Layout, Results, Variable, block_shape, blocks
+from .workers import Worker, chunk_on_a_cpu
 
 _MAX_IN_MEMORY = 2**31
 _BLOCK_NUMBERS = 2**21
@@ -74,68 +76,32 @@ def sweep(
     job = _job(
         model, first, read_outputs(outputs, model), until, times, Accuracy("tsit5", rtol, max_steps)
     )
+    on_gpu = (
+        device == "gpu" if scheduler else devices.is_accelerator(devices.find_devices(device)[0])
+    )
+    threads = 1 if scheduler else len(devices.find_devices(device))
+    threads = threads if on_gpu else max(threads, cores())
+    # Blocks for everyone who may work on it. On a cluster, hundreds of cores may yet join.
+    if on_gpu:
+        blocks_wanted, least = 64 if scheduler else threads, 2**13
+    else:
+        blocks_wanted, least = 1024 if scheduler else 4 * threads, chunk_on_a_cpu(job)
     layout = _layout(job, design, first, precision)
-    numbers = sum(math.prod(shape) for _, shape, _ in layout.variables.values())
-    if out is None and 8 * numbers * design.count > _MAX_IN_MEMORY:
-        gigabytes = 8e-9 * numbers * design.count
+    if out is None and 8 * layout.numbers * design.count > _MAX_IN_MEMORY:
         raise DiffmixError(
-            f"the results would take {gigabytes:,.1f} GB of memory. Give out, a store to stream them to."
+            f"the results would take {8e-9 * layout.numbers * design.count:,.1f} GB of memory. "
+            "Give out, a store to stream them to."
         )
-    on_gpu = device == "gpu" if scheduler else find_devices(device)[0].platform != "cpu"
-    state = len(model.groups) * len(model.disease.compartments)
-    chunk = whole(
-        "chunk",
-        chunk or 2 ** round(math.log2(max(8, (2**20 if on_gpu else 1600) / state))),
-        1,
-        2**20,
-    )
-    chunk = min(chunk, max(8, _BLOCK_NUMBERS // numbers))
-    worker = Worker(
-        job, chunk, max(1, min(4096, _BLOCK_NUMBERS // numbers) // chunk), device, float64
-    )
-    results, counts = Results(layout, out, overwrite), np.zeros(3, int)
-    pending: dict[Future[Any], tuple[Block, Any]] = {}
-
-    def collect(done: Any) -> None:
-        for future in done:
-            (block, values), found = pending.pop(future), future.result()
-            results.write(block, values | found)
-            tally(found["status"])
-
-    def tally(status: np.ndarray) -> None:
-        counts[:] += np.bincount(status, minlength=3)
-        advance(status.size)
-
+    most = min(2**20 if on_gpu else 2**16, _BLOCK_NUMBERS * (8 if on_gpu else 1) // layout.numbers)
+    size = max(1, min(most, least * math.ceil(design.count / blocks_wanted / least)))
+    results = Results(layout, block_shape(tuple(design.sizes.values()), size), out, overwrite)
+    chunk = None if chunk is None else whole("chunk", chunk, 1, 2**20)
+    worker = Worker(job, math.prod(results.block), layout.numbers, chunk, device, float64)
     with (
-        executor(scheduler, device) as (pool, window),
+        workers(scheduler, threads) as team,
         progress_bar("Sweeping", design.count, progress) as advance,
     ):
-        compiled = False
-        for turn, block in enumerate(blocks(tuple(design.sizes.values()), layout.block)):
-            status = results.read("status", block)
-            finished = not np.any(status == NOT_RUN)
-            if finished and compiled:
-                tally(status)
-                continue
-            values = design.between(block.first, block.last)
-            if not compiled:
-                # One chunk runs alone, so that threads do not all compile. In a resumed sweep it
-                # also shows a change in the user's own code, which no fingerprint sees.
-                sample = pool.submit(worker, tuple(x[:chunk] for x in values.values())).result()
-                stored = {name: results.read(name, block)[:chunk] for name in sample}
-                if finished and not all(
-                    np.allclose(x, stored[k], 1e-4, 1e-12, True) for k, x in sample.items()
-                ):
-                    raise results.mismatch()
-                compiled = True
-            if finished:
-                tally(status)
-                continue
-            pending[pool.submit(worker, tuple(values.values()), turn)] = block, values
-            if len(pending) >= window:
-                collect(wait(pending, return_when=FIRST_COMPLETED).done)
-        while pending:
-            collect(wait(pending, return_when=FIRST_COMPLETED).done)
+        counts = _fill(results, design, worker, team, advance)
     if counts[INVALID] or counts[FAILED]:
         message = (
             f"Of {design.count:,} scenarios, {counts[INVALID]:,} are invalid (status 1) and "
@@ -143,6 +109,40 @@ def sweep(
         )
         warnings.warn(message, DiffmixWarning, stacklevel=2)
     return results.finished({"invalid": int(counts[INVALID]), "failed": int(counts[FAILED])})
+
+
+def _fill(
+    results: Results, design: Design, worker: Worker, team: Workers, advance: Advance
+) -> np.ndarray:
+    """Run the blocks that are not yet stored. Returns how many scenarios have each status."""
+    counts, every = np.zeros(3, int), tuple(design.sizes.values())
+
+    def tally(status: np.ndarray) -> None:
+        counts[:] += np.bincount(status, minlength=3)
+        advance(status.size)
+
+    def tasks() -> Iterator[tuple[tuple[Block, Values], Callable[[], Values]]]:
+        for turn, block in enumerate(blocks(every, results.block)):
+            status = results.read("status", block)
+            if np.any(status == NOT_RUN):
+                values = design.between(block.first, block.last)
+                yield (block, values), partial(worker, tuple(values.values()), turn)
+            else:
+                tally(status)
+
+    # A few stored scenarios run again, to show a change in the user's code: no fingerprint sees it.
+    finished = (
+        x for x in blocks(every, results.block) if not np.any(results.read("status", x) == NOT_RUN)
+    )
+    if results.resumes and (block := next(finished, None)) is not None:
+        some = design.between(block.first, min(block.last, block.first + 32))
+        for name, x in team.executor.submit(worker, tuple(some.values())).result().items():
+            if not np.allclose(x, results.read(name, block)[: len(x)], 1e-4, 1e-12, True):
+                raise results.mismatch()
+    for (block, values), found in team.results(tasks()):
+        results.write(block, values | found)
+        tally(found["status"])
+    return counts
 
 
 def _opened(model: Model, paths: list[str], fitted: Model | None) -> Model:
@@ -157,7 +157,12 @@ def _opened(model: Model, paths: list[str], fitted: Model | None) -> Model:
 
 
 def _job(
-    model: Model, first: Any, outputs: dict[str, Any], until: Any, times: Any, accuracy: Accuracy
+    model: Model,
+    first: Values,
+    outputs: dict[str, What],
+    until: Any,
+    times: Any,
+    accuracy: Accuracy,
 ) -> Job:
     require_used(model, first)
     targets = tuple(model.target(path) for path in first)
@@ -192,27 +197,22 @@ def _job(
     return job
 
 
-@compiled
-def _shapes(job: Job, values: Any) -> Any:
-    return job.chunk(values)[0]
-
-
-def _layout(job: Job, design: Design, first: Any, precision: str) -> Layout:
+def _layout(job: Job, design: Design, first: Values, precision: str) -> Layout:
     model = job.model
-    shapes = eqx.filter_eval_shape(_shapes, job, tuple(first.values()))
+    shapes = job.shapes(tuple(x[0] for x in first.values()))
     variables = {
-        name: (job.dims(name, shapes[name].shape[1:]), shapes[name].shape[1:], precision)
+        name: Variable(job.dims(name, shapes[name]), shapes[name], precision)
         for name, _ in job.outputs
     }
     for target, (path, value) in zip(job.targets, first.items(), strict=True):
         if path not in design.axes:
             axes = axes_of(value.shape[1:], target.domain, model.labels)
-            variables[path] = (
+            variables[path] = Variable(
                 tuple(a if a in ("group", "partner") else f"{path}_{a}" for a in axes),
                 value.shape[1:],
                 "float64",
             )
-    variables["status"] = ((), (), "int8")
+    variables["status"] = Variable((), (), "int8")
     labels = {
         "group": list(model.groups),
         "partner": list(model.groups),
@@ -222,15 +222,11 @@ def _layout(job: Job, design: Design, first: Any, precision: str) -> Layout:
         "interval": None if job.times is None else job.times[:-1],
     }
     used = {dim for dims, _, _ in variables.values() for dim in dims}
-    numbers = sum(math.prod(shape) for _, shape, _ in variables.values())
-    # Enough blocks for every core even in a small sweep, and none too large for memory.
-    most = max(1, min(2**16, _BLOCK_NUMBERS // numbers, max(1024, design.count // 8)))
     document = json.dumps(to_document(model))
     asked = [(name, what if isinstance(what, str) else None) for name, what in job.outputs]
     identity = (document, model.groups, design.sizes, list(first), asked, job.accuracy, precision)
     return Layout(
         design.sizes,
-        block_shape(tuple(design.sizes.values()), most),
         variables,
         design.axes | {dim: values for dim, values in labels.items() if dim in used},
         {

@@ -1,165 +1,170 @@
-"""Running a function of small arrays over a batch, as plain loops along the batch.
+"""Writing a function of small arrays out over single numbers.
 
-Under vmap, a 2 × 2 matrix stays the fastest axis, and the CPU's vector units sit idle. Here the
-function is first rewritten over single numbers, so that after vmap every operation is elementwise
-on (batch,). An operation with no rule below runs on whole arrays as usual, so any model works.
+Under vmap, a 2 × 2 matrix stays the fastest axis, and the CPU's vector units sit idle. Once every
+number is a cell of its own, each operation runs along the scenarios instead. An operation with no
+rule below runs on whole arrays as usual, so any model works.
 
-This is the one place that rewrites JAX's programs, and it falls back to plain vmap if they change.
+This is the one place that rewrites JAX's programs, and it does without if they change.
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-_ELEMENTWISE = set(
-    [
-        "abs",
-        "add",
-        "and",
-        "convert_element_type",
-        "cos",
-        "div",
-        "eq",
-        "exp",
-        "ge",
-        "gt",
-        "integer_pow",
-        "le",
-        "log",
-        "log1p",
-        "logistic",
-        "lt",
-        "max",
-        "min",
-        "mul",
-        "ne",
-        "neg",
-        "not",
-        "or",
-        "pow",
-        "select_n",
-        "sign",
-        "sin",
-        "sqrt",
-        "square",
-        "sub",
-        "tanh",
-    ]
+Cells = list[Array]  # an array's numbers one by one, or else the whole array alone
+_ELEMENTWISE = (
+    "abs add add_any and convert_element_type copy cos div eq exp ge gt integer_pow le log"
 )
-_REARRANGING = set(
-    [
-        "broadcast_in_dim",
-        "concatenate",
-        "reshape",
-        "slice",
-        "split",
-        "squeeze",
-        "stack",
-        "transpose",
-        "unstack",
-    ]
+_ELEMENTWISE += " log1p logistic lt max min mul ne neg not or pow select_n sign sin sqrt square"
+_ELEMENTWISE += " stop_gradient sub tanh"
+_REARRANGING = (
+    "broadcast_in_dim concatenate reshape rev slice split squeeze stack transpose unstack"
 )
+_MOST_CELLS = 64
 
 
-def along_last(function: Callable[..., Any]) -> Callable[..., Any]:
-    return jax.vmap(function, in_axes=-1, out_axes=-1)
+def to_cells(array: Array, apart: bool) -> Cells:
+    return list(_Value(array).cells.flat) if apart else [array]
 
 
-def _apart(array: Any) -> np.ndarray:
-    cells = np.empty(np.shape(array), object)
-    for index in np.ndindex(cells.shape):
-        cells[index] = array[index] if index else array
-    return cells
+def to_array(cells: Sequence[Array], shape: tuple[int, ...]) -> Array:
+    return (cells[0] if len(cells) == 1 else jnp.stack(cells)).reshape(shape)
 
 
-def _together(cells: np.ndarray) -> Any:
-    return jnp.stack(list(cells.flat)).reshape(cells.shape)
+class _Value:
+    """An array, in whichever form is asked for. It is given whole, or as a NumPy array of cells."""
+
+    def __init__(self, given: Any) -> None:
+        self.shape = np.shape(given)
+        is_apart = isinstance(given, np.ndarray) and given.dtype == object
+        self._cells, self._whole = (given, None) if is_apart else (None, given)
+
+    @staticmethod
+    def of(cells: Sequence[Array], shape: tuple[int, ...]) -> "_Value":
+        holder = np.empty(len(cells), object)
+        for i, cell in enumerate(cells):
+            holder[i] = cell
+        return _Value(holder.reshape(shape))
+
+    @property
+    def cells(self) -> np.ndarray:
+        if self._cells is not None:
+            return self._cells
+        each = [self._whole[index] if index else self._whole for index in np.ndindex(self.shape)]
+        return _Value.of(each, self.shape).cells
+
+    @property
+    def whole(self) -> Array:
+        return to_array(list(self.cells.flat), self.shape) if self._whole is None else self._whole
+
+    def in_both_forms(self) -> "_Value":
+        self._cells = self.cells if np.prod(self.shape) <= _MOST_CELLS else None
+        return self
 
 
-def _apply(equation: Any, inputs: list[np.ndarray]) -> list[np.ndarray]:
+def _apply(equation: Any, inputs: list[_Value]) -> list[_Value]:
     name, params = equation.primitive.name, equation.params
     if name in ("jit", "pjit"):
-        return _evaluate(params["jaxpr"], inputs)
+        inner = params["jaxpr"]
+        return _evaluate(inner.jaxpr, [*map(_Value, inner.consts), *inputs])
 
     def bind(*values: Any) -> list[Any]:
         found = equation.primitive.bind(*values, **equation.primitive.get_bind_params(params))
         return found if equation.primitive.multiple_results else [found]
 
-    if name in _ELEMENTWISE:
-        inputs = list(np.broadcast_arrays(*inputs))
-        cells = np.empty(inputs[0].shape, object)
-        for index in np.ndindex(cells.shape):
-            (cells[index],) = bind(*(x[index] for x in inputs))
-        return [cells]
-    if name in _REARRANGING:  # Rearrange the cells' positions, to see where each one goes.
-        pool = np.concatenate([x.ravel() for x in inputs])
-        starts = np.cumsum([0] + [x.size for x in inputs])
-        positions = [
-            np.arange(k, k + x.size, dtype=np.int32).reshape(x.shape)
-            for k, x in zip(starts, inputs, strict=False)
-        ]
-        with jax.ensure_compile_time_eval():
-            moved = [np.asarray(x) for x in bind(*positions)]
-        return [pool[x.ravel()].reshape(x.shape) for x in moved]
-    if name == "reduce_sum":
+    shape = equation.outvars[0].aval.shape
+    small = all(0 < np.prod(x) <= _MOST_CELLS for x in (shape, *(x.shape for x in inputs)))
+    if small and name in _ELEMENTWISE.split():
+        columns = [np.broadcast_to(x.cells, shape).flat for x in inputs]
+        return [_Value.of([bind(*each)[0] for each in zip(*columns, strict=True)], shape)]
+    if small and name in _REARRANGING.split():  # Rearrange positions, to see where each cell goes.
+        pool, positions = np.concatenate([x.cells.ravel() for x in inputs]), list[np.ndarray]()
+        for x in inputs:
+            first = sum(before.size for before in positions)
+            positions.append(first + np.arange(np.prod(x.shape, dtype=int)).reshape(x.shape))
+        return [_Value(pool[x.ravel()].reshape(x.shape)) for x in _moved(name, params, positions)]
+    if small and name == "reduce_sum":
         axes = params["axes"]
-        terms = np.moveaxis(inputs[0], axes, range(len(axes))).reshape(
-            -1, *equation.outvars[0].aval.shape
+        terms = np.moveaxis(inputs[0].cells, axes, range(len(axes))).reshape(
+            -1, np.prod(shape, dtype=int)
         )
-        cells = np.empty(terms.shape[1:], object)
-        for index in np.ndindex(cells.shape):
-            cells[index] = functools.reduce(jax.lax.add, terms[(slice(None), *index)])
-        return [cells]
-    return [_apart(x) for x in bind(*map(_together, inputs))]
+        return [_Value.of([functools.reduce(jax.lax.add, column) for column in terms.T], shape)]
+    return list(map(_Value, bind(*(x.whole for x in inputs))))
 
 
-def _evaluate(closed: Any, inputs: list[np.ndarray]) -> list[np.ndarray]:
-    program = closed.jaxpr
-    known = dict(
-        zip(
-            [*program.constvars, *program.invars],
-            [*map(_apart, closed.consts), *inputs],
-            strict=True,
-        )
-    )
+def _moved(name: str, params: dict[str, Any], given: list[np.ndarray]) -> list[np.ndarray]:
+    """What a rearranging operation does, in NumPy. JAX would compile a program for each."""
+    x = given[0]
+    match name:
+        case "broadcast_in_dim":
+            lengths = dict(zip(params["broadcast_dimensions"], x.shape, strict=True))
+            x = x.reshape([lengths.get(axis, 1) for axis in range(len(params["shape"]))])
+            return [np.broadcast_to(x, params["shape"])]
+        case "concatenate":
+            return [np.concatenate(given, params["dimension"])]
+        case "reshape":
+            return [x.transpose(params["dimensions"] or range(x.ndim)).reshape(params["new_sizes"])]
+        case "rev":
+            return [np.flip(x, params["dimensions"])]
+        case "slice":
+            ends = (
+                params["start_indices"],
+                params["limit_indices"],
+                params["strides"] or [1] * x.ndim,
+            )
+            return [x[tuple(map(slice, *ends))]]
+        case "split":
+            return np.split(x, np.cumsum(params["sizes"])[:-1], params["axis"])
+        case "squeeze":
+            return [x.squeeze(tuple(params["dimensions"]))]
+        case "stack":
+            return [np.stack(given, params["axis"])]
+        case "transpose":
+            return [x.transpose(params["permutation"])]
+    return [np.asarray(part) for part in np.moveaxis(x, params["axis"], 0)]
 
-    def read(variable: Any) -> np.ndarray:
-        dtype = variable.aval.dtype
+
+def _evaluate(program: Any, inputs: list[_Value]) -> list[_Value]:
+    known = dict(zip([*program.constvars, *program.invars], inputs, strict=True))
+
+    def read(variable: Any) -> _Value:
+        is_literal = hasattr(variable, "val")
         return (
-            _apart(np.asarray(variable.val, dtype)) if hasattr(variable, "val") else known[variable]
+            _Value(np.asarray(variable.val, variable.aval.dtype)) if is_literal else known[variable]
         )
 
     for equation in program.eqns:
-        known.update(
-            zip(equation.outvars, _apply(equation, list(map(read, equation.invars))), strict=True)
-        )
+        found = _apply(equation, list(map(read, equation.invars)))
+        known.update(zip(equation.outvars, found, strict=True))
     return list(map(read, program.outvars))
 
 
-def unrolled_along_last(function: Callable[..., Any]) -> Callable[..., Any]:
-    """The same as `along_last`, for functions of a few dozen numbers."""
+def over_cells(
+    function: Callable[..., Array], apart: bool, *examples: Array
+) -> Callable[..., Cells]:
+    """A function of arrays like the `examples`, as one of their cells. It is traced just once."""
 
-    def batched(*args: Any) -> Any:
+    def plainly(*args: Cells) -> Cells:
+        arrays = (to_array(cells, x.shape) for cells, x in zip(args, examples, strict=True))
+        return to_cells(function(*arrays), apart)
+
+    if not apart:
+        return jax.jit(plainly)
+    traced = jax.make_jaxpr(function)(*examples)
+    # What the function holds is taken apart now, outside any loop.
+    held = [_Value(x).in_both_forms() for x in traced.consts]
+
+    def unrolled(*args: Cells) -> Cells:
         try:
-            return unrolled(*args)
+            given = [_Value.of(cells, x.shape) for cells, x in zip(args, examples, strict=True)]
+            (found,) = _evaluate(traced.jaxpr, [*held, *given])
+            return [jnp.asarray(cell) for cell in found.cells.flat]
         except (AttributeError, KeyError, TypeError, ValueError):
-            return along_last(function)(*args)  # If the fault is the function's own, this shows it.
+            return plainly(*args)
 
-    def unrolled(*args: Any) -> Any:
-        leaves = jax.tree.leaves(args)
-        member = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[:-1], x.dtype), args)
-        closed, shapes = jax.make_jaxpr(function, return_shape=True)(*member)
-        found = along_last(
-            lambda *x: [list(y.flat) for y in _evaluate(closed, list(map(_apart, x)))]
-        )(*leaves)
-        wanted, structure = jax.tree.flatten(shapes)
-        arrays = [
-            jnp.stack(cells).reshape(*s.shape, -1) for cells, s in zip(found, wanted, strict=True)
-        ]
-        return jax.tree.unflatten(structure, arrays)
-
-    return batched
+    return jax.jit(unrolled)

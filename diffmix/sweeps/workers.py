@@ -1,105 +1,91 @@
-"""Where chunks run: on this machine's cores or GPUs, or on a Dask cluster."""
+"""A block of scenarios, cut into chunks that suit the device that runs it."""
 
-from collections.abc import Iterator
-from concurrent.futures import Executor, ThreadPoolExecutor
-from contextlib import contextmanager
+import math
 from dataclasses import dataclass
-from operator import itemgetter
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from ..core.errors import DiffmixError, listing, one_of
-from ..core.settings import cores, one_blas_thread
+from ..core import devices
+from ..core.compiled import Compiled
 from .designs import Values
 from .outputs import Job, run_chunks
 
+_LEAST_CHUNK, _MOST_ON_A_CPU, _PROBE = 8, 32, 256
+_NUMBERS_IN_CACHE, _NUMBERS_IN_A_CALL, _SCENARIOS_IN_A_CALL = 2**12, 2**21, 2048
+_MEMORY_IF_UNKNOWN = 2**31
 
-def find_devices(device: str | None) -> list[Any]:
-    if device is None:
-        return jax.local_devices()
-    try:
-        return jax.local_devices(backend=one_of("device", device, ["cpu", "gpu"]))
-    except RuntimeError:
-        raise DiffmixError(
-            f'device is "{device}", but JAX sees only {listing(jax.local_devices())}. For an '
-            "NVIDIA GPU, install diffmix with its cuda extra."
-        ) from None
+
+class Plan(NamedTuple):
+    chunk: int  # scenarios that step together
+    chunks: int  # in one call
+    spare: int  # the most that a chunk may put off
+
+
+def chunk_on_a_cpu(job: Job) -> int:
+    """Enough to fill the vector units, and few enough to stay in the processor's cache."""
+    fitting = 2 ** round(
+        math.log2(_NUMBERS_IN_CACHE / (len(job.model.groups) * len(job.model.disease.compartments)))
+    )
+    return int(np.clip(fitting, _LEAST_CHUNK, _MOST_ON_A_CPU))
 
 
 @dataclass(frozen=True)
 class Worker:
     job: Job
-    chunk: int  # scenarios that share their steps
-    chunks: int  # in one call
+    block: int  # the most scenarios that it is given at once
+    numbers: int  # in the results of one scenario
+    chunk: int | None  # as the user asked
     device: str | None
     float64: bool
 
     def __call__(self, values: tuple[np.ndarray, ...], turn: int = 0) -> Values:
         """Outputs and "status" of some scenarios. Devices take blocks in turn."""
-        devices = find_devices(self.device)
-        with jax.enable_x64(self.float64), jax.default_device(devices[turn % len(devices)]):
-            results, unsolved = self._run(values, np.arange(len(values[0])), self.chunk)
-            # A chunk fails as one, so split it until those at fault are alone.
-            size = self.chunk
-            while unsolved.size and size > 1:
-                size = max(1, size // 8)
-                again, still = self._run(values, unsolved, size)
+        every = devices.find_devices(self.device)
+        with jax.enable_x64(self.float64), devices.using(every[turn % len(every)]):
+            program = Compiled(run_chunks, self.job)
+            plan = self._plan(program, values)
+            results, put_off = self._run(program, values, np.arange(len(values[0])), plan)
+            if put_off.size:  # Those that need far more steps go together, and are waited for.
+                chunk = max(_LEAST_CHUNK, plan.chunk // 32)
+                again, _ = self._run(program, values, put_off, Plan(chunk, 1, spare=0))
                 for name, found in again.items():
-                    results[name][unsolved] = found
-                unsolved = still
+                    results[name][put_off] = found
         return results
 
-    def _run(self, values: Any, members: np.ndarray, size: int) -> tuple[Values, np.ndarray]:
-        """Run members `size` to a chunk. Returns their results, and those whose chunk failed."""
-        starts = np.arange(0, members.size, size)
-        slots = members[
-            np.minimum(starts[:, None] + np.arange(self.chunk) % size, members.size - 1)
-        ]
-        parts = []
-        for first in range(0, len(slots), self.chunks):
-            rows = slots[first : first + self.chunks]
-            padded = np.resize(rows, (self.chunks, self.chunk))
-            found = run_chunks(self.job, tuple(x[padded] for x in values), np.asarray(len(rows)))
-            outputs, status, solved = jax.tree.map(
-                itemgetter(slice(len(rows))), jax.device_get(found)
+    def _plan(self, program: Compiled, values: tuple[np.ndarray, ...]) -> Plan:
+        if not devices.is_accelerator(device := devices.current()):
+            chunk = self.chunk or chunk_on_a_cpu(self.job)
+            in_a_call = min(_SCENARIOS_IN_A_CALL, _NUMBERS_IN_A_CALL // self.numbers)
+            return Plan(
+                chunk, max(1, in_a_call // chunk), math.ceil(chunk / 16) * (chunk > _LEAST_CHUNK)
             )
-            solved = np.broadcast_to(solved[:, None], status.shape)
-            parts.append({**outputs, "status": status, "": solved})
-        results = {
-            name: np.concatenate([part[name][:, :size] for part in parts]).reshape(
-                -1, *x.shape[2:]
-            )[: members.size]
-            for name, x in parts[0].items()
-        }
-        return results, members[~results.pop("")]
+        most = self.chunk
+        if most is None:
+            probe = tuple(np.zeros((1, _PROBE, *x.shape[1:])) for x in values)
+            each = program.memory(probe, np.asarray(1), np.asarray(0, np.int32)) / _PROBE
+            most = max(1, int((devices.free_memory(device) or _MEMORY_IF_UNKNOWN) / 2 / each))
+        chunk = math.ceil(self.block / math.ceil(self.block / most))  # Equal ones need no padding.
+        return Plan(chunk, 1, chunk // 16)
 
-
-@contextmanager
-def executor(scheduler: Any, device: str | None) -> Iterator[tuple[Executor, int]]:
-    """An executor, and how many blocks to keep under way."""
-    if scheduler is None:
-        devices = find_devices(device)
-        threads = max(len(devices), cores() if devices[0].platform == "cpu" else 1)
-        with one_blas_thread(), ThreadPoolExecutor(threads) as pool:
-            yield pool, 2 * threads
-        return
-    try:
-        import distributed
-    except ImportError:
-        raise DiffmixError(
-            "a scheduler needs Dask: install diffmix with its cluster extra."
-        ) from None
-    try:
-        client = distributed.Client(scheduler, timeout=15, set_as_default=False)
-    except (OSError, ValueError, TypeError) as error:
-        raise DiffmixError(f"cannot reach the scheduler at {scheduler}: {error}") from None
-    with client:
-        try:
-            client.wait_for_workers(1, timeout=60)
-        except TimeoutError:
-            raise DiffmixError(
-                f"the scheduler has no workers. Start one: dask worker {scheduler}"
-            ) from None
-        yield client.get_executor(pure=False), 2 * sum(client.nthreads().values())
+    def _run(
+        self, program: Compiled, values: tuple[np.ndarray, ...], members: np.ndarray, plan: Plan
+    ) -> tuple[Values, np.ndarray]:
+        """The results of some members, and those of them that were put off."""
+        parts, put_off = [], []
+        for first in range(0, members.size, plan.chunks * plan.chunk):
+            own = members[first : first + plan.chunks * plan.chunk]
+            slots = np.resize(own, (plan.chunks, plan.chunk))
+            count, spare = (
+                np.asarray(math.ceil(own.size / plan.chunk)),
+                np.asarray(plan.spare, np.int32),
+            )
+            found = jax.tree.map(
+                lambda x, size=own.size: np.asarray(x).reshape(-1, *x.shape[2:])[:size],
+                program(tuple(x[slots] for x in values), count, spare),
+            )
+            parts.append(found.outputs | {"status": found.status})
+            put_off.append(own[found.put_off])
+        results = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+        return results, np.concatenate(put_off)

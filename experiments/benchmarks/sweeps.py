@@ -1,27 +1,32 @@
-"""Microseconds a scenario for the SIR paper's example to t = 100, with random transmission.
+"""Microseconds a scenario, for `sweep` beside `vmap(diffeqsolve)`, gradsolve and C.
 
-Each tool gets the loosest setting at which I(100) is within 1e-6 of SciPy at 1e-12, relative to
-the largest value, on the first 200 scenarios.
+Each tool gets the loosest setting at which the infected at the end are within 1e-6 of SciPy at
+1e-12, relative to the largest value, in the first scenarios. A gradient is held to 1e-4 of central
+differences of those solves.
 """
 
 import argparse
+import bisect
 import ctypes
+import itertools
 import subprocess
 import tempfile
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
-from typing import Any
+from types import SimpleNamespace
+from typing import Any, NamedTuple
 
 import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from scipy.integrate import solve_ivp
 
 import diffmix as dm
 
-from .cases import as_model, by_scipy, field, seconds, selective_sir
+from .cases import Case, as_model, field, seconds, selective_sir, start
 
 CASE = selective_sir(2) | {
     "size": np.array([450.0, 200.0]),
@@ -32,36 +37,146 @@ CASE = selective_sir(2) | {
 START = np.array([[450.0, 200], [50, 350], [0, 0], [0, 0]])
 MODEL = as_model(CASE, {"S": START[0], "I": START[1]})
 PATHS = [f"disease.transmission[g{i},g{j}]" for i in range(2) for j in range(2)]
-TOLERANCES = [m * 10.0**e for e in range(-5, -9, -1) for m in (5, 2, 1)]
+TOLERANCES = [m * 10.0**e for e in range(-4, -11, -1) for m in (5, 2, 1)]
+CHECKED = 16
 Solver = Callable[[np.ndarray, Any], np.ndarray]
 
 
-def scipy_loop(betas: np.ndarray, rtol: float) -> np.ndarray:
-    cases = (CASE | {"beta": beta.reshape(2, 2)} for beta in betas)
-    return np.array([by_scipy(case, np.array([0, 100.0]), rtol, START)[-1, 1] for case in cases])
+class Sweep(NamedTuple):
+    case: Case
+    start: np.ndarray  # S, I, R and infections, as rows
+    until: float
+    ranges: dict[str, tuple[float, float]]
+    scenarios: int
+    halving: float | None = None  # the time at which transmission halves
+    gradient: bool = False
+    stiff: bool = False
+
+    def at(self, values: Any, xp: Any = np) -> Case:
+        if list(self.ranges) == PATHS:
+            return self.case | {"beta": values.reshape(2, 2)}
+        first = np.arange(len(self.case["size"])) == 0
+        recovery = xp.where(first, values[0], self.case["recovery"])
+        return self.case | {
+            "recovery": recovery,
+            "contacts": xp.where(first, values[1], self.case["contacts"]),
+        }
+
+    def slope(self, time: Any, y: Any, case: Case, xp: Any = np) -> Any:
+        if self.halving is not None:
+            case = case | {"beta": case["beta"] * xp.where(time < self.halving, 1, 0.5)}
+        return field([*y, None], case, xp)[:3]
 
 
-def diffmix_sweep(betas: np.ndarray, rtol: float, **options: Any) -> np.ndarray:
-    table = pd.DataFrame(betas, columns=PATHS)
-    return dm.sweep(MODEL, table, ["I"], times=[0, 100], rtol=rtol, progress=False, **options)[
-        "I"
-    ].to_numpy()[:, -1]
+def rising(
+    groups: int, scenarios: int, recovery: tuple[float, float] = (0.1, 0.4), **more: Any
+) -> Sweep:
+    ranges = {"disease.recovery[g0]": recovery, "mixing.contacts[g0]": (1, 4)}
+    return Sweep(selective_sir(groups), start(selective_sir(groups)), 52, ranges, scenarios, **more)
 
 
-@jax.jit
-@partial(jax.vmap, in_axes=(0, None))
-def vmapped(beta: jax.Array, rtol: float) -> jax.Array:
-    case = CASE | {"beta": beta.reshape(2, 2)}
-    term = diffrax.ODETerm(lambda t, y, _: field([*y, None], case, jnp)[:3])
-    controller = diffrax.PIDController(rtol=rtol, atol=rtol * 1e-2)
-    solved = diffrax.diffeqsolve(
-        term, diffrax.Tsit5(), 0.0, 100.0, None, START[:3], stepsize_controller=controller
+SWEEPS = {
+    "2 groups": Sweep(CASE, START, 100, dict.fromkeys(PATHS, (0, 0.8)), 2**17),
+    "2 groups, with a change": rising(2, 2**16, halving=15),
+    "2 groups, stiff": rising(2, 2**13, (40, 60), stiff=True),
+    "2 groups, gradient": rising(2, 2**15, gradient=True),
+    "16 groups": rising(16, 2**13),
+    "200 groups": rising(200, 2**9),
+}
+
+
+def exactly(sweep: Sweep, values: np.ndarray) -> np.ndarray:
+    def end(values: np.ndarray) -> np.ndarray:
+        case, y = sweep.at(values), sweep.start[:3]
+        for span in itertools.pairwise(np.unique([0, sweep.halving or 0, sweep.until])):
+            slope = partial(
+                lambda middle, _, y: sweep.slope(middle, y.reshape(3, -1), case).ravel(),
+                np.mean(span),
+            )
+            y = solve_ivp(slope, span, y.ravel(), "DOP853", rtol=1e-12, atol=1e-12).y[:, -1]
+        return y.reshape(3, -1)[1]
+
+    if not sweep.gradient:
+        return np.array([end(x) for x in values])
+    steps = 1e-5 * np.eye(values.shape[1])
+    return np.array(
+        [np.transpose([(end(x + h) - end(x - h)) / 2e-5 for h in steps]) for x in values]
     )
-    return solved.ys[0, 1]
+
+
+def by_diffmix(sweep: Sweep, **options: Any) -> Solver:
+    model, name = (
+        as_model(sweep.case, {"S": sweep.start[0], "I": sweep.start[1]}),
+        "gradient(I)" if sweep.gradient else "I",
+    )
+    if sweep.halving is not None:
+        model = model.with_changes(half=dm.Step("disease.transmission", sweep.halving, factor=0.5))
+
+    def solve(values: np.ndarray, rtol: float) -> np.ndarray:
+        table, times = pd.DataFrame(values, columns=list(sweep.ranges)), [0, sweep.until]
+        return dm.sweep(model, table, [name], times=times, rtol=rtol, progress=False, **options)[
+            name
+        ].to_numpy()[:, -1]
+
+    return solve
+
+
+def by_vmap(sweep: Sweep, solver: diffrax.AbstractSolver) -> Solver:
+    def end(values: jax.Array, rtol: float) -> jax.Array:
+        jumps = None if sweep.halving is None else jnp.array([sweep.halving], float)
+        solved = diffrax.diffeqsolve(
+            diffrax.ODETerm(lambda t, y, case: sweep.slope(t, y, case, jnp)),
+            solver,
+            0.0,
+            sweep.until,
+            None,
+            sweep.start[:3],
+            sweep.at(values, jnp),
+            stepsize_controller=diffrax.PIDController(rtol=rtol, atol=rtol * 1e-2, jump_ts=jumps),
+            adjoint=diffrax.ForwardMode(),
+            throw=False,
+        )
+        return solved.ys[0, 1]
+
+    return jax.jit(jax.vmap(jax.jacfwd(end) if sweep.gradient else end, (0, None)))
+
+
+def by_gradsolve(sweep: Sweep) -> Solver:
+    import gradsolve
+
+    def slope(time: jax.Array, y: jax.Array, values: jax.Array) -> jax.Array:
+        return sweep.slope(time, y.reshape(3, -1), sweep.at(values, jnp), jnp).ravel()
+
+    y0, groups = sweep.start[:3].ravel(), sweep.start.shape[1]
+    span = {"t0": 0.0, "t1": float(sweep.until), "is_stiff": sweep.stiff}
+    problem = SimpleNamespace(name="sir", dim=y0.size, f_jax=slope, **span)
+
+    def solve(values: np.ndarray, rtol: float) -> np.ndarray:
+        given, options = (
+            (problem, np.tile(y0, (len(values), 1)), values),
+            {"rtol": rtol, "atol": rtol * 1e-2, "device": "cpu"},
+        )
+        if not sweep.gradient:
+            return np.asarray(gradsolve.solve(*given, **options).y_final)[:, groups : 2 * groups]
+        ends = gradsolve.grad_closure(*given, **options)
+        return np.moveaxis(
+            jax.jacrev(lambda x: ends(x)[:, groups : 2 * groups].sum(axis=0))(values), 0, 1
+        )
+
+    return solve
 
 
 def compiled_c(folder: str) -> Solver:
-    flags = ["-O3", "-march=native", "-ffast-math", "-fopenmp", "-fPIC", "-c"]
+    """With XLA's own width of vectors."""
+    flags = [
+        "-O3",
+        "-march=native",
+        "-mprefer-vector-width=256",
+        "-ffast-math",
+        "-fopenmp",
+        "-fPIC",
+        "-c",
+    ]
     subprocess.run(
         ["cc", *flags, Path(__file__).with_name("sir.c"), "-o", f"{folder}/sir.o"], check=True
     )
@@ -78,41 +193,45 @@ def compiled_c(folder: str) -> Solver:
     return solve
 
 
+def compare(name: str, peers: list[str], folder: str) -> None:
+    sweep = SWEEPS[name]
+    low, high = np.transpose(list(sweep.ranges.values()))
+    values = np.random.default_rng(0).uniform(low, high, (sweep.scenarios, len(low)))
+    truth = exactly(sweep, values[:CHECKED])
+
+    def taken(solve: Solver, settings: Sequence[Any], share: int = 1) -> float:
+        """The loosest setting is found by bisection, since some tools compile for each."""
+
+        def is_accurate(setting: Any) -> bool:
+            error = np.abs(np.asarray(solve(values[:64], setting))[:CHECKED] - truth).max()
+            return error <= (1e-4 if sweep.gradient else 1e-6) * np.abs(truth).max()
+
+        place, some = bisect.bisect_left(settings, True, key=is_accurate), values[::share]
+        return 1e6 * seconds(lambda: np.asarray(solve(some, settings[place])), 1) / len(some)
+
+    found = {"diffmix": taken(by_diffmix(sweep), TOLERANCES)}
+    if "vmap" in peers:
+        solvers = [diffrax.Tsit5(), *([diffrax.Kvaerno5()] if sweep.stiff else [])]
+        found["vmap"] = min(taken(by_vmap(sweep, x), TOLERANCES, 8) for x in solvers)
+    if "gradsolve" in peers:
+        found["gradsolve"] = taken(by_gradsolve(sweep), TOLERANCES, 4)
+    if "C" in peers and name == "2 groups":
+        found["C"] = taken(compiled_c(folder), range(40, 2000, 10))
+    ratios = (f"{found[x] / found['diffmix']:.2g}" if x in found else "" for x in peers)
+    print("|", " | ".join([name, f"{found['diffmix']:.3g}", *ratios]), "|", flush=True)
+
+
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--device", default="cpu", choices=["cpu", "gpu"])
-    parser.add_argument("--scenarios", type=int, default=2**17)
+    parser, peers = argparse.ArgumentParser(description=__doc__), ["vmap", "gradsolve", "C"]
+    parser.add_argument("--cases", nargs="+", default=list(SWEEPS), choices=SWEEPS)
+    parser.add_argument("--peers", nargs="*", default=peers, choices=peers)
     options = parser.parse_args()
-    betas = np.random.default_rng(0).uniform(0, 0.8, (options.scenarios // 256 * 256, 4))
-    truth = scipy_loop(betas[:200], 1e-12)
-
-    def error(found: np.ndarray) -> float:
-        return float(np.abs(found[:200] - truth).max() / truth.max())
-
-    def tuned(solve: Solver, settings: Iterable[Any], count: int) -> tuple[Any, float, float]:
-        setting = next(s for s in settings if error(solve(betas[:256], s)) <= 1e-6)
-        taken = seconds(lambda: np.asarray(solve(betas[:count], setting)), 3)
-        return setting, error(solve(betas[:256], setting)), 1e6 * taken / len(betas[:count])
-
-    ours = partial(diffmix_sweep, device=options.device)
+    print(f"JAX {jax.__version__}. A peer's time is given as a multiple of diffmix's.\n")
+    print("|", " | ".join(["sweep", "diffmix, µs", *options.peers]), "|")
+    print("|---" * (2 + len(options.peers)) + "|")
     with tempfile.TemporaryDirectory() as folder:
-        rows = {
-            "diffmix": tuned(ours, TOLERANCES, len(betas)),
-            "diffmix at its default": tuned(ours, [1e-7], len(betas)),
-            "vmap(diffeqsolve)": tuned(vmapped, TOLERANCES, 2**14),
-            "SciPy LSODA loop": tuned(scipy_loop, TOLERANCES, 200),
-            "C, RK4, OpenMP": tuned(compiled_c(folder), range(40, 5000, 10), len(betas)),
-        }
-    print(
-        f"JAX {jax.__version__} on {options.device}\n\n| tool | setting | error | µs | against diffmix |\n"
-        + "|---" * 5
-        + "|"
-    )
-    for name, (setting, wrong, taken) in rows.items():
-        print(
-            f"| {name} | {setting:g} | {wrong:.1e} | {taken:.3g} | {taken / rows['diffmix'][2]:.3g} |"
-        )
-    print(f"\nfloat32 has an error of {error(ours(betas[:256], 1e-7, precision='float32')):.1e}")
+        for name in options.cases:
+            compare(name, options.peers, folder)
 
 
 if __name__ == "__main__":

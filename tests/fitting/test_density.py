@@ -115,7 +115,7 @@ def test_hierarchical_and_random_walk_priors_have_the_right_density_in_any_coord
     }
     density = dm.log_density(model, priors, DESIGN)
     free, points, _ = draw_prior(density, 50, np.random.default_rng(0))
-    _, log_prior, back = density.locate(points[0])
+    _, log_prior, back, _ = density.locate(points[0])
     assert_allclose(back, free[0])
     values = dict(
         zip(
