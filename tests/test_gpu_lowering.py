@@ -27,7 +27,7 @@ def assert_lowers(function, *args):
 
 
 def test_simulation_r0_and_the_log_densitys_gradient_lower():
-    assert_lowers(lambda model: dm.simulate(model, [0, 1, 2]).partners, demo())
+    assert_lowers(lambda model: dm.simulate(model, range(60)).partners, demo())
     assert_lowers(jax.value_and_grad(dm.r0), demo())
     density = dm.log_density(demo(), DEMO_PRIORS, DATA)
     assert_lowers(
@@ -55,7 +55,7 @@ class Lowered(Exception):
             lambda: dm.sweep(
                 demo(),
                 {"disease.recovery": [0.2]},
-                ["r0", "peak_prevalence"],
+                ["r0", "peak_prevalence", "gradient(infections)"],
                 until=5,
                 progress=False,
             ),
@@ -76,7 +76,9 @@ def test_a_control_step_and_a_sweep_chunk_lower(module, name, call, monkeypatch)
 
 def test_the_sampler_lowers():
     density = Problem.of(demo(), DEMO_PRIORS, DATA, None).density(EvenSteps(np.asarray(4)))
-    assert_lowers(nuts.transitions, density, *nuts.example_arguments(9))
+    chain, *rest = nuts.example_arguments(9)
+    chains = jax.tree.map(lambda x: np.stack([x, x]), chain)
+    assert_lowers(nuts.transitions_together, density, chains, *rest)
 
 
 @pytest.mark.skipif(jax.default_backend() != "cpu", reason="there is a GPU")

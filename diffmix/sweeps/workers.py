@@ -12,7 +12,7 @@ from ..core.compiled import Compiled
 from .designs import Values
 from .outputs import Job, run_chunks
 
-_LEAST_CHUNK, _MOST_ON_A_CPU, _PROBE = 8, 32, 256
+_LEAST_CHUNK, _MOST_ON_A_CPU, _PROBE = 8, 64, 256
 _NUMBERS_IN_CACHE, _NUMBERS_IN_A_CALL, _SCENARIOS_IN_A_CALL = 2**12, 2**21, 2048
 _MEMORY_IF_UNKNOWN = 2**31
 

@@ -38,7 +38,7 @@ START = np.array([[450.0, 200], [50, 350], [0, 0], [0, 0]])
 MODEL = as_model(CASE, {"S": START[0], "I": START[1]})
 PATHS = [f"disease.transmission[g{i},g{j}]" for i in range(2) for j in range(2)]
 TOLERANCES = [m * 10.0**e for e in range(-4, -11, -1) for m in (5, 2, 1)]
-CHECKED = 16
+_MOST_CHECKED = 256
 Solver = Callable[[np.ndarray, Any], np.ndarray]
 
 
@@ -197,13 +197,15 @@ def compare(name: str, peers: list[str], folder: str) -> None:
     sweep = SWEEPS[name]
     low, high = np.transpose(list(sweep.ranges.values()))
     values = np.random.default_rng(0).uniform(low, high, (sweep.scenarios, len(low)))
-    truth = exactly(sweep, values[:CHECKED])
+    truth = exactly(sweep, values[: _MOST_CHECKED if name == "2 groups" else 16])
 
     def taken(solve: Solver, settings: Sequence[Any], share: int = 1) -> float:
         """The loosest setting is found by bisection, since some tools compile for each."""
 
         def is_accurate(setting: Any) -> bool:
-            error = np.abs(np.asarray(solve(values[:64], setting))[:CHECKED] - truth).max()
+            error = np.abs(
+                np.asarray(solve(values[:_MOST_CHECKED], setting))[: len(truth)] - truth
+            ).max()
             return error <= (1e-4 if sweep.gradient else 1e-6) * np.abs(truth).max()
 
         place, some = bisect.bisect_left(settings, True, key=is_accurate), values[::share]

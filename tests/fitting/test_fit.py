@@ -5,11 +5,13 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
-from support import one_group
+from support import one_group, plain_sir
 
 import diffmix as dm
+from diffmix.core import executables
 from diffmix.fitting import step_checks
 from diffmix.fitting.criticism import misfits
+from diffmix.sampling import diagnostics
 from diffmix.sampling.checkpoint import Checkpoint
 
 pytestmark = pytest.mark.computes
@@ -213,3 +215,25 @@ def test_residuals_in_streaks_are_told_from_independent_ones():
         misfits("cases", table.assign(value=rng.poisson(100, 60)), replicated) for _ in range(200)
     ]
     assert sum(map(bool, alarms)) <= 2
+
+
+def test_one_more_day_of_data_compiles_nothing_and_padding_changes_no_density(school, monkeypatch):
+    monkeypatch.setattr(executables, "prepared", None)  # Any new program would call it.
+    data = dm.Prevalence(pd.DataFrame({"time": np.arange(1, 16), "value": [*IN_BED, 3]}))
+    longer = dm.fit(SCHOOL, PRIORS, data, progress=False)
+    beta, gamma, spread = (longer[path][0, 0].item() for path in PRIORS)
+    mean = plain_sir(beta, gamma, np.arange(16), 763, 1)[1:, 1]
+    assert_allclose(
+        longer.to_xarray()["log_likelihood"]["prevalence"][0, 0],
+        stats.nbinom(spread, spread / (spread + mean)).logpmf([*IN_BED, 3]),
+        atol=0.01,
+    )
+
+
+def test_healthy_chains_that_fall_just_short_run_on_and_are_thinned(school, monkeypatch):
+    answers = iter([True, False])
+    monkeypatch.setattr(diagnostics, "falls_just_short", lambda *_: next(answers))
+    longer = fit_school()
+    assert longer.diagnostics["thinning"] == 2 and longer.converged
+    assert_array_equal(longer["r0"][:, :500], school["r0"][:, 1::2])
+    assert_published(longer)

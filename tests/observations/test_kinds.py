@@ -11,6 +11,7 @@ from support import by_scipy, one_group
 import diffmix as dm
 from diffmix.observations.delays import read_delay
 from diffmix.observations.documents import from_document, to_document
+from diffmix.observations.noise import log_gamma
 
 SIZE, TIMES = 1e4, np.arange(15.0)
 OUTPUTS = {
@@ -179,3 +180,9 @@ def test_a_change_in_the_reporting_of_absent_data_is_refused():
         dm.log_density(
             model(changes=changes), PRIORS, dm.Incidence(rows([0, 1], value=1), name="cases")
         )
+
+
+def test_the_logarithm_of_the_gamma_function_and_its_slope_are_scipys():
+    x = np.geomspace(1e-12, 1e15, 300)
+    assert_allclose(log_gamma(x), special.gammaln(x), rtol=1e-14, atol=1e-14)
+    assert_allclose(jax.vmap(jax.grad(log_gamma))(x), special.digamma(x), rtol=1e-13, atol=1e-13)

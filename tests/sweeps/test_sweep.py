@@ -15,7 +15,7 @@ from scipy.special import lambertw
 from support import one_group, plain_sir, two_groups
 
 import diffmix as dm
-from diffmix.sweeps import store
+from diffmix.sweeps import store, unroll
 
 BETA, GAMMA = "disease.transmission", "disease.recovery"
 GRID = {BETA: np.linspace(0.1, 2, 70), GAMMA: np.linspace(0.2, 0.4, 60)}
@@ -122,7 +122,7 @@ def test_an_interrupted_store_resumes_and_another_sweeps_is_refused(tmp_path, mo
     with pytest.raises(dm.DiffmixError, match="unfinished"):
         dm.load_sweep(path)
     resumed = sweep(out=path)
-    assert len(written) == 6  # five blocks, one of them twice
+    assert len(written) == len({block.first for block in written}) + 1  # One ran twice.
     xarray.testing.assert_equal(resumed, sweep())
     for other in ({"model": one_group(infected=0.02)}, {"design": GRID | {BETA: GRID[BETA] + 1}}):
         with pytest.raises(dm.DiffmixError, match="another model, design or outputs"):
@@ -163,12 +163,12 @@ SCRIPT = """
 import sys, jax, numpy as np, diffmix as dm
 from diffmix.sweeps import workers
 jax.config.update("jax_num_cpu_devices", 3)
-used, run = set(), workers.run_chunks
-def spy(*args):
-    found = run(*args)
-    used.update(found[1].devices())
+used, run = set(), workers.Compiled.__call__
+def spy(self, *args):
+    found = run(self, *args)
+    used.update(jax.tree.leaves(found)[0].devices())
     return found
-workers.run_chunks = spy
+workers.Compiled.__call__ = spy
 model = dm.Model(dm.Population(["a"], 1), dm.SIR(0.5, 0.25), dm.ProportionateMixing(1))
 found = dm.sweep(model, dm.Sobol({"disease.transmission": (0, 1)}, 1_000_000), out=sys.argv[1], progress=False)
 print(len(used))
@@ -216,3 +216,37 @@ def test_a_dask_cluster_gives_the_same_though_a_worker_is_killed(monkeypatch):
                 worker.kill()
                 worker.wait()
     xarray.testing.assert_equal(found, sweep())
+
+
+@pytest.mark.slow
+def test_sixteen_workers_all_get_work_though_fifteen_join_late_and_calibrate_uses_them(monkeypatch):
+    from distributed import Client, LocalCluster
+
+    local = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50, "processes": False}
+    write, blocks = store.Results.write, []
+    with LocalCluster(n_workers=1, threads_per_worker=1, protocol="tcp", **local) as cluster:
+
+        def growing(self, block, values):
+            if not blocks:
+                cluster.scale(16)
+                cluster.wait_for_workers(16, timeout=60)
+            blocks.append(block)
+            write(self, block, values)
+
+        monkeypatch.setattr(store.Results, "write", growing)
+        design = dm.Sobol({BETA: (0.1, 1)}, 2**15)
+        found = sweep(design, ["r0", "infections"], scheduler=cluster.scheduler_address)
+        with Client(cluster) as client:
+            done = client.run(lambda dask_worker: dask_worker.state.executed_count)
+        assert len(blocks) >= 500 and len(done) == 16 and min(done.values()) > 0
+        assert_allclose(found["r0"], 4 * found[BETA])
+        given = one_group(size=1e4, infected=20), {BETA: "LogNormal(-0.7, 0.2)"}, dm.Incidence()
+        options = {"until": 5, "datasets": 10, "draws": 50, "progress": False}
+        there = dm.calibrate(*given, scheduler=cluster.scheduler_address, **options)
+    pd.testing.assert_frame_equal(there.ranks, dm.calibrate(*given, **options).ranks)
+
+
+def test_a_sweep_does_without_unrolling_if_jax_changes(monkeypatch):
+    monkeypatch.setattr(unroll, "_evaluate", None)
+    found = sweep({GAMMA: [0.25]}, {"unrolled_not": "infections"})
+    assert_allclose(found["unrolled_not"], 0.790204, atol=1e-6)
