@@ -75,6 +75,7 @@ _HOMES = {
     ".mixing.selective": ("ProportionateMixing", "RestrictedMixing", "SelectiveMixing"),
     ".model.changes": ("Curve", "Pulse", "Ramp", "Schedule", "Season", "Step"),
     ".model.continuum": ("continuum",),
+    ".model.couples": ("Couples",),
     ".model.disease": ("SEIR", "SI", "SIR", "SIS", "Disease"),
     ".model.flows": ("Flow", "Infection"),
     ".model.model": ("Model",),

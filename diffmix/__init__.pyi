@@ -62,6 +62,7 @@ from .model.changes import Schedule as Schedule
 from .model.changes import Season as Season
 from .model.changes import Step as Step
 from .model.continuum import continuum as continuum
+from .model.couples import Couples as Couples
 from .model.disease import SEIR as SEIR
 from .model.disease import SI as SI
 from .model.disease import SIR as SIR

@@ -13,10 +13,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..core.arrays import precision, ratio
-from .perron import projector, spectral_radius
+from .generations import AbstractGeneration
+from .perron import projector, spectral_bound, spectral_radius
 
 # Up to this size the whole matrix is cheaper, and it treats ties evenly.
 _LARGEST_DENSE = 48
+_LARGEST_DENSE_GROWTH, _EULER_STEPS = 600, 64
 _BASIS, _RESTARTS = 16, 40
 
 
@@ -132,3 +134,52 @@ def leading_eigenvalue(operator: Operator) -> Array:
     if operator.shape[0] * operator.shape[1] <= _LARGEST_DENSE:
         return spectral_radius(operator.as_matrix())
     return _radius(operator)
+
+
+class _Growing(eqx.Module):
+    """Many Euler steps of x' = (F - V) x. They have its leading vectors, and set them well apart."""
+
+    generation: AbstractGeneration
+    step: Array
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.generation.infected_rows, self.generation.shape[1]
+
+    def __call__(self, infected: Array) -> Array:
+        def advance(_: Array, x: Array) -> Array:
+            return x + self.step * self.generation.change(x)
+
+        return jax.lax.fori_loop(0, _EULER_STEPS, advance, infected)
+
+    def as_matrix(self) -> Array:
+        """Of one step, which has the same vectors."""
+        return self.generation.as_matrix(
+            lambda x: x + self.step * self.generation.change(x), self.shape[0]
+        )
+
+
+def growth_of(generation: AbstractGeneration) -> Array:
+    """The leading eigenvalue of F - V."""
+    shape = generation.infected_rows, generation.shape[1]
+    if shape[0] * shape[1] <= _LARGEST_DENSE_GROWTH:
+        return spectral_bound(generation.as_matrix(generation.change, shape[0]))
+    return _growth(generation)
+
+
+def _slope_between_vectors(generation: AbstractGeneration) -> Callable[[AbstractGeneration], Array]:
+    ones = jnp.ones((generation.infected_rows, generation.shape[1]))
+    # Short enough to keep every entry positive, and the fastest growth within range.
+    fastest = generation.fastest_exit() + jnp.max(jnp.abs(generation.change(ones)))
+    right, left = _vectors(_Growing(generation, jax.lax.stop_gradient(1 / fastest)))
+    return lambda own: left @ own.change(right.reshape(ones.shape)).ravel()
+
+
+@eqx.filter_custom_jvp
+def _growth(generation: AbstractGeneration) -> Array:
+    return _slope_between_vectors(generation)(generation)
+
+
+@_growth.def_jvp
+def _(primals: Any, tangents: Any) -> Any:
+    return eqx.filter_jvp(_slope_between_vectors(*primals), primals, tangents)

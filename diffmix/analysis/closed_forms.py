@@ -22,6 +22,8 @@ def _terms(model: Model, name: str) -> tuple[Array, Array, Array]:
     model = model.refreshed()
     disease, population = model.disease, model.population
     simple = not len(population.moves) and population.recruitment is population.births is None
+    if model.couples is not None:
+        raise DiffmixError(f"{name} does not support couples. Use r0.")
     if not (isinstance(disease, SI | SIS | SIR) and simple):
         raise DiffmixError(f"{name} is for SI, SIS or SIR with groups of fixed size. Use r0.")
     size = model.by_group(population.size)

@@ -6,6 +6,7 @@ that F x = V x at an endemic rest. The next-generation operator F V⁻¹ acts on
 compartment that cases enter by, in each group.
 """
 
+import abc
 import functools
 from collections.abc import Callable, Sequence
 
@@ -26,15 +27,21 @@ from ..system.blocks import LinearFlows
 from ..system.system import System
 from ..system.transfers import Route, Transfer
 
+_LARGEST_MATRIX = 25_000
+
 
 class Cause(eqx.Module):
     """A flow that adds to the infected in proportion to them."""
 
     flow: int = eqx.field(static=True)
+    source: int | None = eqx.field(static=True)
     target: int = eqx.field(static=True)  # among the infected rows
     route: Route | None = eqx.field(static=True)
-    per_unit: Array  # its amount for each unit of the force, or of the rise in its written rate
+    per_unit: Array  # its rate for each unit of the force, or of the rise in its written rate
     near: State | None  # where a written rate is differentiated
+
+    def arriving(self, amount: Array) -> Array:
+        return amount if self.route is None else self.route.arrivals(amount)
 
 
 def _cured(system: System, state: State) -> State:
@@ -57,13 +64,17 @@ def _rise(system: System, index: int, near: State, infected: State) -> Array:
 
 def _cause(system: System, state: State, transfer: Transfer, rows: tuple[int, ...]) -> Cause:
     assert transfer.flow is not None and transfer.target is not None
-    people = 1.0 if transfer.source is None else state[transfer.source]
     if isinstance(system.model.disease.flows[transfer.flow], Infection):
         per_person, near = system.rate(transfer.flow, state), None
     else:
         per_person, near = _written(system, state, transfer)
     return Cause(
-        transfer.flow, rows.index(transfer.target), transfer.route, per_person * people, near
+        transfer.flow,
+        transfer.source,
+        rows.index(transfer.target),
+        transfer.route,
+        per_person,
+        near,
     )
 
 
@@ -83,9 +94,55 @@ def _written(system: System, state: State, transfer: Transfer) -> tuple[Array, S
     return jnp.where(some, caused / jnp.where(some, slope, 1), 1), near
 
 
-class Generation(eqx.Module):
-    """Call it with new cases (entry, group) to get those of the next generation."""
+class AbstractGeneration(eqx.Module):
+    system: eqx.AbstractVar[System]
+    state: eqx.AbstractVar[Array]
 
+    @abc.abstractmethod
+    def __call__(self, cases: Array) -> Array:
+        """From new cases by (kind of entry, group), those of the next generation."""
+
+    @abc.abstractmethod
+    def change(self, infected: Array) -> Array:
+        """(F - V) x, for x of shape (infected row, group)."""
+
+    @property
+    @abc.abstractmethod
+    def shape(self) -> tuple[int, int]:
+        """Of the new cases."""
+
+    @property
+    @abc.abstractmethod
+    def infected_rows(self) -> int: ...
+
+    @abc.abstractmethod
+    def fastest_exit(self) -> Array:
+        """The largest entry on the diagonal of V."""
+
+    @abc.abstractmethod
+    def unclear(self) -> dict[int, Array]:
+        """For each flow with a written force: whether its slope is negative, or infinite."""
+
+    def as_matrix(
+        self, linear: Callable[[Array], Array] | None = None, rows: int | None = None
+    ) -> Array:
+        """The operator itself, or another linear function of so many rows, over flat arrays."""
+        self.system.model.labels.require_dense("a matrix of infections")
+        function, shape = linear or self, (rows or self.shape[0], self.shape[1])
+        if shape[0] * shape[1] > _LARGEST_MATRIX:
+            raise DiffmixError(
+                f"that needs a matrix over {shape[0] * shape[1]:,} kinds of case; the limit is {_LARGEST_MATRIX:,}."
+            )
+        units = jnp.eye(shape[0] * shape[1], dtype=self.state.dtype).reshape(-1, *shape)
+        return jax.vmap(lambda unit: function(unit).ravel(), out_axes=1)(units)
+
+    def holds(self) -> Array:
+        """Whether the numbers that come of it mean anything."""
+        unclear = jnp.array([False, *self.unclear().values()])
+        return self.system.mixing_holds(self.state) & ~jnp.any(unclear)
+
+
+class Generation(AbstractGeneration):
     system: System
     state: State
     census: Census  # It is held: one more case meets the mixing as it stands.
@@ -108,7 +165,7 @@ class Generation(eqx.Module):
         def causes(*wanted: Role) -> list[Cause]:
             entering = (t for t in transfers if t.target in rows and t.source not in rows)
             own = (t for t in entering if t.flow is not None and roles[t.flow] in wanted)
-            return [_cause(system, state, transfer, rows) for transfer in own]
+            return [_cause(system, system.people(state), transfer, rows) for transfer in own]
 
         self.infections = causes(Role.INFECTION, Role.TRANSMISSION)
         self.shedding = causes(Role.SHEDDING)
@@ -128,9 +185,15 @@ class Generation(eqx.Module):
             self.with_reservoirs = or_nan(jnp.min(filled) >= -1e-9 * jnp.max(filled), filled)
 
     def _amount(self, cause: Cause, infected: Array) -> Array:
-        """What one flow adds to the infected, as a linear function of them."""
+        people = 1.0 if cause.source is None else self.system.people(self.state)[cause.source]
+        return people * self.rate(cause, infected)
+
+    def rate(self, cause: Cause, infected: Array) -> Array:
+        """What the infected add to the rate of a flow, as a linear function of them."""
         given, nobody = dict(zip(self.rows, infected, strict=True)), jnp.zeros_like(infected[0])
-        placed = [given.get(row, nobody) for row in range(len(self.state))]
+        placed = [
+            given.get(row, nobody) for row in range(len(self.system.model.disease.compartments))
+        ]
         flow = self.system.model.disease.flows[cause.flow]
         if isinstance(flow, Infection):
             return cause.per_unit * self.system.force(flow, self.census, placed)
@@ -140,8 +203,7 @@ class Generation(eqx.Module):
     def _arriving(self, causes: Sequence[Cause], infected: Array) -> Array:
         rows = [jnp.zeros_like(infected[0])] * len(self.rows)
         for cause in causes:
-            amount = self._amount(cause, infected)
-            rows[cause.target] += amount if cause.route is None else cause.route.arrivals(amount)
+            rows[cause.target] += cause.arriving(self._amount(cause, infected))
         return jnp.stack(rows)
 
     def new_cases(self, infected: Array) -> Array:
@@ -164,25 +226,17 @@ class Generation(eqx.Module):
     def shape(self) -> tuple[int, int]:
         return len(self.entries), self.state.shape[1]
 
-    def as_matrix(
-        self, linear: Callable[[Array], Array] | None = None, rows: int | None = None
-    ) -> Array:
-        """The operator itself, or another linear function of so many rows, over flat arrays."""
-        self.system.model.labels.require_dense("a matrix of infections")
-        function, shape = linear or self, (rows or len(self.entries), self.state.shape[1])
-        units = jnp.eye(shape[0] * shape[1], dtype=self.state.dtype).reshape(-1, *shape)
-        return jax.vmap(lambda unit: function(unit).ravel(), out_axes=1)(units)
+    @property
+    def infected_rows(self) -> int:
+        return len(self.rows)
 
-    def jacobian(self) -> Array:
-        """F - V."""
+    def change(self, infected: Array) -> Array:
+        return self.new_cases(infected) + self.shed(infected) - self.onward.outflow(infected)
 
-        def change(infected: Array) -> Array:
-            return self.new_cases(infected) + self.shed(infected) - self.onward.outflow(infected)
-
-        return self.as_matrix(change, len(self.rows))
+    def fastest_exit(self) -> Array:
+        return self.onward.fastest()
 
     def unclear(self) -> dict[int, Array]:
-        """For each flow with a written force: whether its slope is negative, or infinite."""
         found, living = {}, self.state.sum(axis=0)
         for cause in (x for x in self.infections + self.shedding if x.near is not None):
             units = jnp.eye(len(self.rows))[:, :, None] * living[None, None, :]
@@ -191,8 +245,3 @@ class Generation(eqx.Module):
             negative = jnp.min(each) < -1e-14 * self.system.haste
             found[cause.flow] = negative | (jnp.max(nonnegative(each)) > 1e6 * self.system.haste)
         return found
-
-    def holds(self) -> Array:
-        """Whether the numbers that come of it mean anything."""
-        unclear = jnp.array([False, *self.unclear().values()])
-        return self.system.mixing_holds(self.state) & ~jnp.any(unclear)

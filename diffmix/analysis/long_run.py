@@ -16,7 +16,7 @@ from ..model import rates
 from ..model.changes import TIE, Pulse
 from ..model.disease import INCIDENCE
 from ..model.initial import held_empty
-from ..model.model import Model, State, require_model
+from ..model.model import Model, require_model
 from ..model.roles import Role, reachable
 from ..simulation.accuracy import Accuracy
 from ..simulation.rest import endemic
@@ -24,10 +24,12 @@ from ..simulation.simulate import NO_EQUILIBRIUM, warn_about_start
 from ..simulation.solving import solve
 from ..simulation.timeline import pulses_of
 from ..system.counters import PULSED
-from ..system.system import System
+from ..system.coupled import system_of
+from ..system.states import independent, people_in
 from .thresholds import Compartments, explain_state, out_of_range
 
 _VANISHING_SHARE = 1e-13
+_MOST_EIGENVALUES = 20_000
 
 
 class Equilibrium(Compartments):
@@ -41,7 +43,7 @@ class Equilibrium(Compartments):
     @property
     def eigenvalues(self) -> Array:
         """The eigenvalues of the Jacobian here; with `population.births`, of that of the shares."""
-        return _eigenvalues(self.model, self.state)
+        return _eigenvalues(self.model, self.system_state)
 
     @property
     def stable(self) -> Array:
@@ -55,23 +57,28 @@ def _none_grows(eigenvalues: Array) -> Array:
 
 
 @compiled
-def _eigenvalues(model: Model, state: State) -> Array:
+def _eigenvalues(model: Model, state: Array) -> Array:
     model.labels.require_dense("the eigenvalues of an equilibrium")
-    system = System(model)
+    system, (once, each) = system_of(model), independent(model)
+    if once.size > _MOST_EIGENVALUES:
+        raise DiffmixError(
+            f"the equilibrium has {once.size:,} eigenvalues; the limit is {_MOST_EIGENVALUES:,}."
+        )
 
-    def change(state: State) -> State:
-        return system.change(state) - system.growth(system.transfers(state), state) * state
+    def change(numbers: Array) -> Array:
+        now = numbers[each].reshape(state.shape)
+        return (system.change(now) - system.growth(system.transfers(now), now) * now).ravel()[once]
 
-    return jnp.linalg.eigvals(jax.jacfwd(change)(state).reshape(state.size, state.size))
+    return jnp.linalg.eigvals(jax.jacfwd(change)(state.ravel()[once]))
 
 
 @compiled
-def _endemic(model: Model, without: tuple[str, ...]) -> tuple[State, State]:
-    system = System(model)
+def _endemic(model: Model, without: tuple[str, ...]) -> tuple["Equilibrium", Array]:
+    system = system_of(model)
     state, found = endemic(system, without)
     holds = system.mixing_holds(state) & ~jnp.any(out_of_range(system, state))
     holds &= rates.are_valid(system.model)
-    return or_nan(found & holds, system.people(state)), or_nan(found, state)
+    return Equilibrium.of(model, or_nan(found & holds, state)), or_nan(found, state)
 
 
 def endemic_equilibrium(model: Model, *, without: Sequence[str] | None = None) -> Equilibrium:
@@ -83,13 +90,13 @@ def endemic_equilibrium(model: Model, *, without: Sequence[str] | None = None) -
     """
     require_model(model)
     empty = held_empty(model.disease, "without", without) if without else ()
-    people, unchecked = _endemic(model, empty)
-    if is_concrete(people) and np.isnan(people).any():
+    rest, unchecked = _endemic(model, empty)
+    if is_concrete(rest.state) and np.isnan(rest.state).any():
         model.checked()
         if not np.isnan(unchecked).any():
             explain_state(model, unchecked, "at the endemic equilibrium")
         raise SolveError(NO_EQUILIBRIUM)
-    return Equilibrium(model, people)
+    return rest
 
 
 def why_open(model: Model) -> str | None:
@@ -99,6 +106,8 @@ def why_open(model: Model) -> str | None:
     infections = [f for i, f in enumerate(disease.flows) if INCIDENCE in disease.counted_as(i)]
     links = [(flow.source, flow.target) for flow in disease.flows]
     links += [(pulse.source, pulse.target) for pulse in pulses_of(model)]
+    if model.couples and model.couples.notification:
+        links += model.couples.notification.moves
     after = reachable([str(flow.target) for flow in infections], links)
     if any(flow.source in after for flow in infections):
         return "people can be infected again"
@@ -165,14 +174,18 @@ def _final_size(model: Model) -> Array:
         )
         states, counts, _ = solve(model, times, (INCIDENCE, PULSED), accuracy)
         cases = jnp.sum(infected * state) + jnp.sum(counts[0, 1])
-        return counts[0].sum(axis=0), ~(jnp.sum(infected * states[-1]) > 1e-9 * cases)
+        return counts[0].sum(axis=0), ~(
+            jnp.sum(infected * people_in(model, states[-1])) > 1e-9 * cases
+        )
 
     def extend(horizon: _Horizon) -> _Horizon:
         length = 3 * horizon.length
         return _Horizon(length, run(frozen(model), length)[1], horizon.tries + 1)
 
     # The slowest of the rates that are known ahead sets the first guess.
-    guess = _Horizon(30 / System(frozen(model)).slowest_rate(), jnp.asarray(False), jnp.asarray(0))
+    guess = _Horizon(
+        30 / system_of(frozen(model)).slowest_rate(), jnp.asarray(False), jnp.asarray(0)
+    )
     length, ended, _ = jax.lax.while_loop(lambda h: ~h.ended & (h.tries < 12), extend, guess)
     gains = (getattr(model.population, name) for name in ("mortality", "recruitment", "births"))
     closed = jnp.all(jnp.array([jnp.all(rate == 0) for rate in gains if rate is not None]))

@@ -15,7 +15,7 @@ from ..mixing.base import Census, apply
 from ..mixing.combined import CombinedMixing, ContactMatrixMixing, reciprocity_gap
 from ..model.model import Model, require_model
 from ..simulation.simulate import simulate
-from ..system.system import System
+from ..system.coupled import system_of
 from .labelled import GroupArray
 from .thresholds import growth_rate, infection_free_state, r0
 
@@ -50,14 +50,14 @@ def mixing_summary(model: Model) -> MixingSummary:
     """Partnerships, partner shares, assortativity and balance, with no infection about."""
     require_model(model)
     model.labels.require_dense("mixing_summary")
-    return _summary(model, infection_free_state(model).state)
+    return _summary(model, infection_free_state(model).system_state)
 
 
 @compiled
 def _summary(model: Model, state: Array) -> MixingSummary:
-    model = System(model).model
-    census, labels = model.census(state), model.labels
-    matrix = model.mixing.pair_rate(census)
+    system = system_of(model)
+    model, labels, matrix = system.model, model.labels, system.pair_rate(state)
+    census = model.census(system.people(state))
     each = matrix * census.living[None, :]
     totals = outer(census.living, census.living) * matrix
     joint = ratio(totals, totals.sum())
@@ -74,7 +74,7 @@ def _summary(model: Model, state: Array) -> MixingSummary:
 
 @compiled
 def _probe(model: Model, states: Any) -> dict[str, Array]:
-    model = System(model).model
+    model = system_of(model).model
 
     def at(state: Array) -> dict[str, Array]:
         def total(model: Model, state: Array) -> Array:

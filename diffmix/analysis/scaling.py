@@ -56,7 +56,7 @@ def _is_proportional(model: Model) -> bool:
     followers = formulas.downstream(formulas.inputs_by_number(model), [("disease", "transmission")])
     read = any(rates.inputs_of(model, flow) & followers for flow in model.disease.flows)
     by_partners = all(isinstance(flow, Infection) for flow in model.disease.new_infections)
-    return by_partners and not read and len(followers) == 1
+    return model.couples is None and by_partners and not read and len(followers) == 1
 
 
 def _times(model: Model, path: str, factor: Array) -> Model:
@@ -99,7 +99,7 @@ def why_unreachable(model: Model, path: str, value: float) -> str:
         if without <= _LEAST_R0:
             return "R0 is 0, so no multiple of the transmission gives another value."
         return f"R0 is {without:.6g} whatever disease.transmission is, as it comes by other flows."
-    return f"R0 is {without:.6g} with no transmission by partners, so it cannot be {value:.6g}."
+    return f"R0 is {without:.6g} with disease.transmission at 0, so it cannot be {value:.6g}."
 
 
 def with_r0(model: Model, value: Any) -> Model:

@@ -14,6 +14,7 @@ from ..simulation.equations import SOLVED
 from ..simulation.simulate import as_times, warn_about_start, why_failed
 from ..simulation.solving import solve
 from ..system.counters import CausedBy
+from ..system.states import people_in
 
 ELSEWHERE = "elsewhere"
 _solve = compiled(solve)
@@ -38,10 +39,10 @@ def who_infected_whom(
         INCIDENCE in model.disease.counted_as(i) and not isinstance(f, Infection) for i, f in flows
     ):
         sources[ELSEWHERE if ELSEWHERE not in sources else f"<{ELSEWHERE}>"] = None
-    people, counts, status = _solve(model, grid, tuple(map(CausedBy, sources.values())), accuracy)
+    states, counts, status = _solve(model, grid, tuple(map(CausedBy, sources.values())), accuracy)
     if status != SOLVED:
         raise SolveError(why_failed(model, grid, accuracy))
-    warn_about_start(model, grid[0], people[0])
+    warn_about_start(model, grid[0], people_in(model, states[0]))
     return xarray.DataArray(
         np.maximum(np.asarray(counts), 0).swapaxes(1, 2),
         {"time": np.asarray(grid)[:-1], "group": list(model.groups), "source": list(sources)},

@@ -5,7 +5,7 @@ imported cases.
 """
 
 from collections.abc import Sequence
-from typing import Any, TypeVar
+from typing import Any, Self, TypeVar
 
 import equinox as eqx
 import jax
@@ -24,12 +24,15 @@ from ..model.model import Model, State, require_model
 from ..simulation.rest import endemic, infection_free
 from ..simulation.run import Run
 from ..simulation.simulate import NO_EQUILIBRIUM, unsurveyed_message
+from ..system.coupled import system_of
+from ..system.states import people_in
 from ..system.system import System
 from ..system.watches import watches_of
-from .arnoldi import leading_eigenvalue
-from .generations import Generation
+from .arnoldi import growth_of, leading_eigenvalue
+from .coupled_generations import generation_of
+from .generations import AbstractGeneration
 from .labelled import GroupArray
-from .perron import projector, spectral_bound, spectral_radius
+from .perron import projector, spectral_radius
 
 # Beyond this, a reproduction number only counts the leak that `Generation` adds.
 _ENDLESS = 1e18
@@ -43,9 +46,9 @@ def _free_state(system: System) -> State:
     return or_nan(settled, state)
 
 
-def first_generation(model: Model) -> Generation:
-    system = System(model)
-    return Generation(system, _free_state(system))
+def first_generation(model: Model) -> AbstractGeneration:
+    system = system_of(model)
+    return generation_of(system, _free_state(system))
 
 
 def out_of_range(system: System, state: State) -> Array:
@@ -53,7 +56,7 @@ def out_of_range(system: System, state: State) -> Array:
     return jnp.array([jnp.any(x.excess(system, state) > 0) for x in watches_of(system.model)], bool)
 
 
-def trusted(generation: Generation, value: Array) -> Array:
+def trusted(generation: AbstractGeneration, value: Array) -> Array:
     """A value that came of a generation, or NaN if it means nothing."""
     system = generation.system
     valid = rates.are_valid(system.model) & ~jnp.any(out_of_range(system, generation.state))
@@ -62,10 +65,12 @@ def trusted(generation: Generation, value: Array) -> Array:
 
 def explain_state(model: Model, state: State, where: str) -> None:
     """Raise the error that says why the equations do not hold in a state, if they do not."""
-    system = System(model)
+    system = system_of(model)
     require_met(system.model.mixing, system.census(state), f" {where}")
-    if np.any(empty := system.unsurveyed(state)):
+    if np.any(empty := system.unsurveyed(system.people(state))):
         raise SolveError(unsurveyed_message(model, empty))
+    if np.any([np.any(missing) for missing in system.shortfalls(state)]):
+        raise SolveError(f"couples.mixing cannot be met among the singles {where}.")
     for watch, wrong in zip(watches_of(model), out_of_range(system, state), strict=True):
         if wrong:
             raise SolveError(f"{watch.message} {where}.")
@@ -73,9 +78,9 @@ def explain_state(model: Model, state: State, where: str) -> None:
 
 def _explain(model: Model) -> None:
     model.checked()
-    state = infection_free_state(model).state
+    state = infection_free_state(model).system_state
     explain_state(model, state, "with no infection about")
-    for index, unclear in Generation(System(model), state).unclear().items():
+    for index, unclear in generation_of(system_of(model), state).unclear().items():
         if unclear:
             raise SolveError(
                 f"the flow {describe(model.disease.flows[index])} leads into infection at a rate "
@@ -100,6 +105,16 @@ class Compartments(eqx.Module):
 
     model: Model
     state: State
+    _whole: Array | None = None  # the system's own state, where that holds more than the people
+
+    @classmethod
+    def of(cls, model: Model, state: Array) -> Self:
+        people = people_in(model, state)
+        return cls(model, people, None if people is state else state)
+
+    @property
+    def system_state(self) -> Array:
+        return self.state if self._whole is None else self._whole
 
     def __getitem__(self, compartment: str) -> Array:
         return self.state[..., self.model.disease.index_of(compartment), :]
@@ -107,7 +122,7 @@ class Compartments(eqx.Module):
     @property
     def population_growth(self) -> Array:
         """The growth rate of a population with `births`, whose shares alone are at rest; else 0."""
-        return _population_growth(self.model, self.state)
+        return _population_growth(self.model, self.system_state)
 
     def to_xarray(self) -> Any:
         import xarray
@@ -123,27 +138,26 @@ class Compartments(eqx.Module):
 
 @compiled
 def _population_growth(model: Model, state: State) -> Array:
-    system = System(model)
+    system = system_of(model)
     return jnp.asarray(system.growth(system.transfers(state), state))
 
 
 @compiled
-def _free_people(model: Model) -> State:
-    system = System(model)
-    return system.people(_free_state(system))
+def _free_people(model: Model) -> Compartments:
+    return Compartments.of(model, _free_state(system_of(model)))
 
 
 def infection_free_state(model: Model) -> Compartments:
     """Where `population.size` comes to rest with no infection, after aging, vaccination, ..."""
     require_model(model)
-    state = _free_people(model)
-    if is_concrete(state) and np.isnan(state).any():
+    free = _free_people(model)
+    if is_concrete(free.state) and np.isnan(free.state).any():
         raise SolveError(
             "the population has no infection-free state at rest: it dies out or grows for ever. "
             "Balance population.recruitment against mortality and aging, or give births for each "
             "living person as population.births."
         )
-    return Compartments(model, state)
+    return free
 
 
 @compiled
@@ -207,11 +221,11 @@ def growth_rate(model: Model) -> Array:
 @compiled
 def _growth_rate(model: Model) -> Array:
     generation = first_generation(model)
-    return trusted(generation, spectral_bound(generation.jacobian()))
+    return trusted(generation, growth_of(generation))
 
 
 def _effective(system: System, state: State) -> Array:
-    generation = Generation(system, state)
+    generation = generation_of(system, state)
     return trusted(generation, leading_eigenvalue(generation))
 
 
@@ -255,9 +269,9 @@ def _type_number(matrix: ByEntry, groups: AnyArray) -> Array:
 
 @compiled
 def _invasion_number(model: Model, compartments: tuple[str, ...]) -> tuple[Array, Array]:
-    system = System(model)
+    system = system_of(model)
     state, found = endemic(system, compartments)
-    generation = Generation(system, or_nan(found, state), compartments)
+    generation = generation_of(system, or_nan(found, state), compartments)
     return trusted(generation, leading_eigenvalue(generation)), found
 
 

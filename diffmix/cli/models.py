@@ -16,15 +16,21 @@ from ..analysis.long_run import why_open
 from ..core.compiled import hastily
 from ..core.errors import DiffmixError, finite, located, whole
 from ..core.output import as_csv, refuse_existing, write_text, writing
+from ..system.states import rows_of
 from ..tables.reader import as_text
 from .console import assignments, print_json, say
 
 _MOST_GROUPS_SHOWN = 200
 
 
+def _kinds_of_case(model: dm.Model) -> int:
+    """The groups; with couples, times the partners that a person can have."""
+    return len(model.groups) * rows_of(model) // len(model.disease.compartments)
+
+
 def _hastily(model: dm.Model) -> AbstractContextManager[None]:
     """A small model's programs run for less time than optimizing them would take."""
-    return hastily() if len(model.groups) <= _MOST_GROUPS_SHOWN else nullcontext()
+    return hastily() if _kinds_of_case(model) <= _MOST_GROUPS_SHOWN else nullcontext()
 
 
 def simulate(
@@ -140,7 +146,7 @@ def _slopes(model: dm.Model) -> dict[str, Any]:
 
 
 def _analysis(model: dm.Model) -> dict[str, Any]:
-    if len(model.groups) > _MOST_GROUPS_SHOWN:
+    if _kinds_of_case(model) > _MOST_GROUPS_SHOWN:
         return _thresholds(model)
     parts = (_thresholds, _generations, _long_run, _mixing, _slopes)
     with ThreadPoolExecutor(len(parts)) as pool:  # Some then compile while others are traced.

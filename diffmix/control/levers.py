@@ -65,6 +65,7 @@ class Handle(eqx.Module):
     path: str = eqx.field(static=True)
     effect: str = eqx.field(static=True)
     flow: Flow | None = eqx.field(static=True)
+    beside: str | None = eqx.field(static=True)  # the name of the flow that it adds to
     shape: tuple[int, int] = eqx.field(static=True)  # (interval or 1, group or 1)
     by_group: bool = eqx.field(static=True)
     counted: bool = eqx.field(static=True)  # whether spending follows the people of the run
@@ -88,8 +89,7 @@ class Handle(eqx.Module):
     def applied(self, model: Model, effort: AnyArray, edges: AnyArray) -> Model:
         """The model under this lever, which is released at the last edge."""
         if self.flow is not None:
-            disease = model.disease.with_flow(self.flow, **{self.flow.rate: as_parameter(0)})
-            model = with_fields(model, disease=disease)
+            model = model.with_flow(self.flow, self.beside)
         u = jnp.pad(effort, ((0, 1), (0, 0)))
         u = u if self.by_group else u[:, 0]
         levels = {
@@ -167,6 +167,7 @@ def attach(name: str, lever: Any, model: Model, intervals: int) -> Handle:
         path=f"disease.{flow.rate}" if flow else str(lever.parameter),
         effect="add" if flow else lever.effect,
         flow=flow,
+        beside=lever.flow if isinstance(lever.flow, str) else None,
         shape=(1 if lever.constant else intervals, n if lever.by_group else 1),
         by_group=lever.by_group,
         counted=counted,

@@ -81,7 +81,7 @@ def optimize(
     minimize = minimize if maximize is None else NET_COST
     asked = [minimize, *(limit.what for limit in ceilings if limit.lever is None)]
     for what in (what for what in asked if not callable(what)):
-        named = [*base.disease.flow_names, *(output.name for output in base.outputs)]
+        named = [*base.flow_names, *(output.name for output in base.outputs)]
         one_of("an outcome", what, [*OUTCOMES, *named, *([NET_COST] if maximize else [])])
     resting = any(what in AT_REST for what in asked)
     if until is None and not (resting and all(what in (*AT_REST, "cost") for what in asked)):

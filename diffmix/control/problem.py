@@ -120,10 +120,10 @@ class ControlProblem(eqx.Module):
     def _outcome(self, base: Model, efforts: list[Array], integrator: Integrator) -> Outcome:
         model, discount = self.under(base, efforts), Discount(self.prices.discount, self.edges[0])
         counters, lead = self._counters(model), self.lead
-        people, counted, status = solve(model, self.times, counters, integrator, discount)
+        states, counted, status = solve(model, self.times, counters, integrator, discount)
         counts = dict(zip(counters, counted[lead:].swapaxes(0, 1), strict=True))
         own = counted[lead:, : len(all_counters(model))]
-        run = Run(model, self.times[lead:], people[lead:], own, status)
+        run = Run.of(model, self.times[lead:], states[lead:], own, status)
         prevalence = overall_prevalence(model, run.states)
         spending = {
             handle.name: self._spending(handle, effort, run, counts)

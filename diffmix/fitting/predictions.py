@@ -17,7 +17,7 @@ from ..core.parameters import with_fields
 from ..observations.likelihood import Expectation
 from ..priors.case import Case
 from ..simulation.grid import EvenSteps
-from ..system.system import System
+from ..system.coupled import system_of
 from .density import Chance, Density
 
 
@@ -48,7 +48,7 @@ def prior_points(density: Density, chance: Chance) -> PriorDraws:
     def one(chance: Chance) -> PriorDraws:
         values, point, case = density.draw(chance)
         free = jnp.hstack([values[name].ravel() for name in density.shapes])
-        return PriorDraws(free, point, System(case.model).fastest_rate())
+        return PriorDraws(free, point, system_of(case.model).fastest_rate())
 
     return jax.vmap(one)(chance)
 

@@ -72,7 +72,7 @@ def synthesize(
 @compiled
 def _observe(density: Density, run: Run) -> dict[str, Expectation]:
     counts = {name: run.counted(name) for name in flows_of(density.given.data)}
-    solution = Solution(run.model.refreshed(), run.times, run.states, counts)
+    solution = Solution(run.model.refreshed(), run.times, run.system_states, counts)
     return expectations(density.given.data, solution)
 
 

@@ -17,6 +17,7 @@ from ..core.parameters import Part, Record, spelled
 
 Vector = Float[Array, " group"]
 Matrix = Float[Array, "group partner"]
+Rule = Any  # any Equinox module with `pair_rate(census)`, and perhaps more
 
 
 class Census(eqx.Module):
@@ -83,29 +84,29 @@ def weighted_sum(weight: Matrix | None, people: Vector) -> Array:
     return jnp.sum(people) if weight is None else matvec(weight, people)
 
 
-def _is_factored(rule: Any) -> bool:
+def _is_factored(rule: Rule) -> bool:
     """A user's subclass with another pair rate is not what its parent's factors describe."""
     owners = [c for c in type(rule).__mro__ if {"pair_rate", "meet"} & set(vars(c))]
     return isinstance(rule, Factored) and "meet" in vars(owners[0])
 
 
-def _by_whole_matrix(rule: Any, weight: Matrix | None, census: Census, people: Vector) -> Vector:
+def _by_whole_matrix(rule: Rule, weight: Matrix | None, census: Census, people: Vector) -> Vector:
     census.labels.require_dense(f"{type(rule).__name__} with this transmission")
     matrix = rule.pair_rate(census)
     return matvec(matrix if weight is None else weight * matrix, people)
 
 
-def fixed_part(rule: Any, census: Census, weight: Matrix | None) -> Any:
+def fixed_part(rule: Rule, census: Census, weight: Matrix | None) -> Any:
     """For any rule, what `meet` needs and can be worked out once."""
     return rule.fixed_part(census, weight) if _is_factored(rule) else weight
 
 
-def fixed_from(rule: Any) -> tuple[str, ...]:
+def fixed_from(rule: Rule) -> tuple[str, ...]:
     """The paths within a rule of the numbers that its fixed part reads."""
     return rule.fixed_from if _is_factored(rule) else ()
 
 
-def meet(rule: Any, fixed: Any, census: Census, people: Vector) -> Vector:
+def meet(rule: Rule, fixed: Any, census: Census, people: Vector) -> Vector:
     """For any rule, (weight * M) @ people."""
     if _is_factored(rule):
         return rule.meet(fixed, census, people)
@@ -114,17 +115,17 @@ def meet(rule: Any, fixed: Any, census: Census, people: Vector) -> Vector:
     return _by_whole_matrix(rule, fixed, census, people)
 
 
-def apply(rule: Any, census: Census, people: Vector) -> Vector:
+def apply(rule: Rule, census: Census, people: Vector) -> Vector:
     return meet(rule, fixed_part(rule, census, None), census, people)
 
 
-def parts_of(rule: Any) -> list[Any]:
+def parts_of(rule: Rule) -> list[Rule]:
     """A rule, and all the rules inside it."""
     inner = rule.rules.values() if isinstance(getattr(rule, "rules", None), Record) else ()
     return [rule, *(part for each in inner for part in parts_of(each))]
 
 
-def shortfalls(rule: Any, census: Census) -> list[tuple[Any, Array]]:
+def shortfalls(rule: Rule, census: Census) -> list[tuple[Rule, Array]]:
     """Each rule, here or inside, that can overspend contacts, and by what share it does."""
     parts = [part for part in parts_of(rule) if hasattr(part, "remainder")]
     return [(part, jnp.maximum(-part.remainder(census) - 1e-9, 0)) for part in parts]

@@ -13,7 +13,7 @@ from ..core.errors import DiffmixError
 from ..core.labels import MAX_DENSE_GROUPS
 from ..core.parameters import with_fields
 from .assortative import AssortativeMixing
-from .base import Census, parts_of, shortfalls
+from .base import Census, Rule, shortfalls
 from .combined import CombinedMixing
 from .negotiated import TwoSexMixing
 from .selective import SelectiveMixing
@@ -23,7 +23,7 @@ def _is_ours(module: Any) -> bool:
     return type(module).__module__.startswith("diffmix.")
 
 
-def check_rule(rule: Any, census: Callable[[], Census]) -> None:
+def check_rule(rule: Rule, census: Callable[[], Census]) -> None:
     """Refuse a rule that is unbalanced or cannot be met. The census is taken only if needed."""
     if not isinstance(rule, eqx.Module) or not callable(getattr(rule, "pair_rate", None)):
         raise DiffmixError(
@@ -43,14 +43,14 @@ def check_rule(rule: Any, census: Callable[[], Census]) -> None:
         _check_matrix(rule, census())
 
 
-def uses_traits(rule: Any, traits: Iterable[str]) -> list[str]:
-    """The traits that a rule reads. A user's own rule may read any."""
-    if not all(map(_is_ours, parts_of(rule))):
+def uses_traits(rules: list[Rule], traits: Iterable[str]) -> list[str]:
+    """The traits that some rules read. A user's own rule may read any."""
+    if not all(map(_is_ours, rules)):
         return list(traits)
-    return [part.trait for part in parts_of(rule) if getattr(part, "trait", None)]
+    return [part.trait for part in rules if getattr(part, "trait", None)]
 
 
-def require_met(rule: Any, census: Census, when: str = "") -> None:
+def require_met(rule: Rule, census: Census, when: str = "") -> None:
     if not isinstance(rule, AssortativeMixing):
         census.labels.require_dense(type(rule).__name__)
     for part, missing in jax.device_get(compiled(shortfalls)(rule, census)):
@@ -79,7 +79,7 @@ def _check_response(response: Any, census: Callable[[], Census]) -> None:
         raise DiffmixError("mixing.response must be 1 at zero prevalence.")
 
 
-def _check_matrix(rule: Any, census: Census) -> None:
+def _check_matrix(rule: Rule, census: Census) -> None:
     name, n = type(rule).__name__, len(census.living)
     # A rule can be symmetric by luck while all groups look alike, so try uneven ones too.
     uneven = with_fields(census, prevalence=jnp.linspace(0.01, 0.2, n))

@@ -17,7 +17,7 @@ from ..core.links import links_in
 from ..core.parameters import in_range, walk
 from ..mixing.checks import check_rule, uses_traits
 from ..mixing.combined import CombinedMixing
-from . import formulas, outputs, rates
+from . import couples, formulas, outputs, rates
 from .changes import ParameterChange, Pulse, Schedule
 from .flows import Infection, describe
 from .formulas import TIME, Steps
@@ -52,6 +52,8 @@ def check_formulas(model: "Model") -> None:
 
 def check_structure(model: "Model") -> None:
     """Refuse names that lead nowhere. No number is looked at."""
+    if model.couples is not None:
+        couples.check_structure(model)
     for name, change in model.changes.items():
         with located(f"changes.{name}"):
             _check_change(model, change)
@@ -64,7 +66,8 @@ def check_structure(model: "Model") -> None:
             rates.check_names(model, flow)
             if flow.into is not None:
                 model.labels.route_into(flow.into)
-            if isinstance(flow, Infection) and flow.route is not None:
+            own_routes = (None, couples.ROUTE) if model.couples else (None,)
+            if isinstance(flow, Infection) and flow.route not in own_routes:
                 if not isinstance(model.mixing, CombinedMixing):
                     raise DiffmixError('a route is one of the rules of a "combined" mixing.')
                 one_of("its route", flow.route, model.mixing.rules)
@@ -92,15 +95,14 @@ def _check_change(model: "Model", change: object) -> None:
 
 
 def _check_output(model: "Model", output: outputs.Output) -> None:
-    disease = model.disease
-    reserved = (outputs.LIVING, "partners", "prevalence", "infections", "cost", "qalys_lost", TIME)
-    if output.name in (*disease.compartments, *disease.flow_names, *reserved):
+    reserved = ("partners", "prevalence", "infections", "cost", "qalys_lost", TIME)
+    if output.name in (*model.standing_names, *model.flow_names, *reserved):
         raise DiffmixError("a compartment, a flow or a result has that name. Choose another.")
     kinds = []
     for formula in output.formulas:
         tree = outputs.written_out(formula, model.outputs, (output.name,))
         rates.check_output_names(model, tree)
-        kinds.append(outputs.is_over_intervals(tree, disease.flow_names))
+        kinds.append(outputs.is_over_intervals(tree, model.flow_names))
     if kinds == [False, True]:
         raise DiffmixError(
             "of counts people at a time, but among counts flows. Flows among people are a rate "
@@ -116,7 +118,7 @@ def unused(model: "Model", also: Iterable[str] = ()) -> set[Steps]:
     names = {name for flow in model.disease.flows for name in flow.names}
     names = names - set(model.disease.flow_parameters) | set(binding.names_in(texts))
     names |= {name for linked in links_in(model) for name in linked.link.called_with}
-    names |= set(uses_traits(model.mixing, model.population.traits))
+    names |= set(uses_traits(model.rules, model.population.traits))
     read = {formulas.source_of(name, short) for name in names} | (set(inputs) - free)
     return {steps for steps in free if not formulas.downstream(inputs, [steps]) & read}
 
@@ -192,6 +194,8 @@ def check_values(model: "Model") -> None:
             "population.newcomers is 0 in every group; the newborn must go somewhere."
         )
     check_rule(model.mixing, lambda: model.census(model.given_state()))
+    if model.couples is not None:
+        couples.check_values(model, model.couples)
     for flow in model.disease.flows:
         if problem := rates.problem_with(model, flow):
             raise DiffmixError(f"disease.flows: the rate of {describe(flow)} {problem}.")

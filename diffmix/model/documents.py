@@ -16,6 +16,7 @@ from ..core.parameters import Record
 from ..mixing import assortative, combined, negotiated, reserved, responses, selective
 from . import changes
 from .continuum import continuum
+from .couples import Couples, Notification
 from .disease import SEIR, SI, SIR, SIS, Disease
 from .flows import Flow, Infection
 from .model import Model
@@ -57,7 +58,16 @@ _KIND_OF = {
     for table in (_RULES, _RESPONSES, _CHANGES, _DISEASES, _FLOWS, _MOVES)
     for kind, made in table.items()
 }
-SECTIONS = ("population", "disease", "mixing", "initial", "changes", "parameters", "outputs")
+SECTIONS: tuple[str, ...] = (
+    "population",
+    "disease",
+    "mixing",
+    "initial",
+    "changes",
+    "parameters",
+    "outputs",
+)
+SECTIONS += ("couples",)
 
 
 def kind_of(part: object) -> str | None:
@@ -123,6 +133,13 @@ def read_disease(table: Any) -> Disease:
     return of_kind(_DISEASES, table, "disease", "custom" if "compartments" in table else None)
 
 
+def _read_couples(table: object) -> Couples:
+    table = as_table("couples", table)
+    if "mixing" in table:
+        table["mixing"] = _read_rule(table["mixing"], "couples.mixing")
+    return construct(Couples, table, "couples")
+
+
 def from_document(document: Mapping[str, Any], start: float | None = None) -> Model:
     for section in ("population", "disease", "mixing"):
         if section not in document:
@@ -136,6 +153,7 @@ def from_document(document: Mapping[str, Any], start: float | None = None) -> Mo
         parameters=as_table("parameters", document.get("parameters", {})),
         outputs=document.get("outputs"),
         start=document.get("start", start),
+        couples=_read_couples(document["couples"]) if "couples" in document else None,
     )
     return model.replace(document["set"]) if document.get("set") else model
 
@@ -183,13 +201,17 @@ def _plain(value: Any) -> Any:
         return _plain(value.given)
     if isinstance(value, str | float | bool):
         return value
-    if type(value) not in _KIND_OF and type(value) is not Population:
+    if isinstance(value, Notification):
+        return {"flow": list(value.flow), "share": _plain(value.share), "moves": dict(value.moves)}
+    if type(value) not in (*_KIND_OF, Population, Couples):
         raise _OwnCode
     keys = inspect.signature(type(value)).parameters
     if isinstance(value, Disease) and not _is_preset(value):
         keys = inspect.signature(Disease).parameters
     fields = {f.name: getattr(value, f.name) for f in dataclasses.fields(value) if f.name in keys}
     table = {name: _plain(entry) for name, entry in fields.items() if entry is not None}
+    if isinstance(value, Couples):
+        return table
     if isinstance(value, Population):
         return {"strata": {k: list(levels) for k, levels in value.strata.items()}, **table}
     if isinstance(value, Disease):
@@ -218,7 +240,8 @@ def _with_formulas(document: dict[str, Any], model: Model) -> dict[str, Any]:
 def to_document(model: Model) -> dict[str, Any] | None:
     """The model as plain data, or None if it holds a user's own module."""
     try:
-        document = {name: _plain(getattr(model, name)) for name in SECTIONS if name != "outputs"}
+        parts = {name: getattr(model, name) for name in SECTIONS if name != "outputs"}
+        document = {name: _plain(part) for name, part in parts.items() if part is not None}
     except _OwnCode:
         return None
     if model.starts_endemic:

@@ -29,13 +29,15 @@ from ..core.parameters import (
 )
 from ..core.parameters import parameters as named_numbers
 from ..core.paths import Target, resolve
-from ..mixing.base import Census
+from ..mixing.base import Census, Rule, parts_of
 from . import checks, formulas
 from .changes import TIE, ParameterChange, Schedule
+from .couples import COUPLED, DISCORDANT, Couples
 from .disease import Disease
+from .flows import Flow
 from .formulas import TIME, Steps
 from .initial import PEOPLE, read_initial
-from .outputs import Output, read_outputs
+from .outputs import LIVING, Output, read_outputs
 from .population import Population
 
 State = Float[Array, "compartment group"]
@@ -52,6 +54,7 @@ class Model(eqx.Module):
 
     `parameters` holds your own numbers, which any other number may be a formula of. `outputs`
     names formulas of flows or of compartments. `start` is the time at which the model starts.
+    `couples` adds lasting partnerships.
     """
 
     parameters: Record = named_numbers(OWN_NUMBER)
@@ -60,6 +63,7 @@ class Model(eqx.Module):
     mixing: Any
     initial: Record = named_numbers(PEOPLE)
     changes: Record
+    couples: Couples | None
     outputs: tuple[Output, ...] = eqx.field(static=True)
     start: float | None = eqx.field(static=True)
     stopped_at: AnyArray = pathless()  # the time that formulas read for ever, after `at`
@@ -75,6 +79,7 @@ class Model(eqx.Module):
         parameters: Mapping[str, Any] | None = None,
         outputs: Mapping[str, Any] | None = None,
         start: float | None = None,
+        couples: Couples | None = None,
     ) -> None:
         if not isinstance(population, Population) or not isinstance(disease, Disease):
             raise DiffmixError("a Model takes a Population, a disease such as SIR, and a rule.")
@@ -82,6 +87,7 @@ class Model(eqx.Module):
             message = "JAX is set to float32, so results keep about four digits."
             warnings.warn(message, DiffmixWarning, stacklevel=2)
         self.population, self.disease, self.mixing = population, disease, mixing
+        self.couples = couples
         with located("changes"):
             self.changes = Record(changes)
         with located("parameters"):
@@ -93,7 +99,15 @@ class Model(eqx.Module):
         self.start = None if start is None else finite("start", start)
         checks.check_parameter_names(self)
         checked = self.checked()
-        for name in ("parameters", "population", "disease", "mixing", "initial", "changes"):
+        for name in (
+            "parameters",
+            "population",
+            "disease",
+            "mixing",
+            "initial",
+            "changes",
+            "couples",
+        ):
             setattr(self, name, getattr(checked, name))
 
     @property
@@ -155,6 +169,38 @@ class Model(eqx.Module):
         return model if reads_time or self.outputs else with_fields(model, stopped_at=None)
 
     # What follows serves the package's other layers, and is no part of the public interface.
+
+    @property
+    def flow_names(self) -> tuple[str, ...]:
+        """All that is counted over an interval."""
+        return self.disease.flow_names + (
+            self.couples.flow_names(self.disease) if self.couples else ()
+        )
+
+    @property
+    def standing_names(self) -> tuple[str, ...]:
+        """All that is an amount at a time."""
+        return (
+            *self.disease.compartments,
+            LIVING,
+            *([COUPLED, DISCORDANT] if self.couples else []),
+        )
+
+    @property
+    def rules(self) -> list[Rule]:
+        """Every mixing rule in it, and those inside them."""
+        return parts_of(self.mixing) + (parts_of(self.couples.mixing) if self.couples else [])
+
+    def with_flow(self, flow: Flow, beside: str | None) -> "Model":
+        """With one more flow, at a rate of 0, which notifies partners if the one `beside` it does."""
+        disease, couples = (
+            self.disease.with_flow(flow, **{flow.rate: as_parameter(0)}),
+            self.couples,
+        )
+        if couples and (notification := couples.notification) and beside in notification.flow:
+            more = with_fields(notification, flow=(*notification.flow, flow.name))
+            couples = with_fields(couples, notification=more)
+        return with_fields(self, disease=disease, couples=couples)
 
     def target(self, path: str) -> Target:
         return resolve(self, path, self.labels)

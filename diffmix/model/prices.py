@@ -15,11 +15,11 @@ def checked_price(model: Model, name: str, formula: Any) -> str | None:
     with located(name):
         if not isinstance(formula, str):
             raise DiffmixError('it is a formula, such as "90 * incidence + 12 * I".')
-        tree, disease = outputs.written_out(formula, model.outputs), model.disease
+        tree = outputs.written_out(formula, model.outputs)
         rates.check_output_names(model, tree)
-        if 2 in outputs.degrees(tree, disease.flow_names):
+        if 2 in outputs.degrees(tree, model.flow_names):
             raise DiffmixError("flows can be added, and multiplied by numbers, but no more.")
-        counted = {*disease.flow_names, *disease.compartments, outputs.LIVING}
+        counted = {*model.flow_names, *model.standing_names}
         for term in _terms(tree):
             if term != 0 and not counted & set(expressions.variables(term)):
                 raise DiffmixError(

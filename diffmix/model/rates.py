@@ -63,8 +63,8 @@ def check_names(model: "Model", flow: Flow) -> None:
 
 
 def check_output_names(model: "Model", tree: Expression) -> None:
-    disease, names = model.disease, expressions.variables(tree)
-    own = dict.fromkeys([*disease.compartments, *disease.flow_names, outputs.LIVING], 0.0)
+    names = expressions.variables(tree)
+    own = dict.fromkeys([*model.standing_names, *model.flow_names], 0.0)
     scope = scope_of(model, names, own)
     outputs.check_names(tree, [*scope.values, *(output.name for output in model.outputs)])
     for name in filter(scope.is_by_pair, names):

@@ -12,13 +12,14 @@ from jax import Array
 from ..core.arrays import AnyArray
 from ..core.parameters import Numbers, Record, parameter, pathless, positive
 from ..model.model import Model
+from ..system.states import people_in
 from .noise import Noise
 
 
 class Solution(NamedTuple):
     model: Model
     times: Array
-    states: Array  # (time, compartment, group)
+    states: Array  # the system's own, at each time
     counts: dict[str, Array]  # by flow: (interval, group)
 
 
@@ -117,7 +118,8 @@ class Likelihood(eqx.Module):
 
     def people(self, solution: Solution, compartments: tuple[str, ...]) -> Array:
         """(moment, group): the people in some compartments."""
-        states, disease = solution.states[self.rows.moments], solution.model.disease
+        disease = solution.model.disease
+        states = people_in(solution.model, solution.states[self.rows.moments])
         return sum((states[:, disease.index_of(name)] for name in compartments), 0 * states[:, 0])
 
 

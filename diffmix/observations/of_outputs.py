@@ -15,7 +15,7 @@ from ..core.parameters import pathless
 from ..model.model import Model
 from ..model.outputs import Output
 from ..system import counters
-from ..system.system import System
+from ..system.coupled import system_of
 from ..tables.calendar import Calendar
 from ..tables.reader import read_rows_of
 from .base import Observation, times_of
@@ -82,7 +82,7 @@ class OutputLikelihood(Likelihood):
             row, interval, _ = self.pieces
             pieces = self.pooled(solution.counts[formula])[interval, rows.group[row]]
             return jax.ops.segment_sum(pieces, row, rows.value.size)
-        system = System(solution.model)
+        system = system_of(solution.model)
         amounts = jax.vmap(lambda time, state: counters.amount(system.at(time), formula, state))(
             solution.times[rows.moments], solution.states[rows.moments]
         )

@@ -6,8 +6,7 @@ from typing import NamedTuple
 import jax
 from jax import Array
 
-from ..mixing.base import Census
-from ..model.model import Model
+from ..system.coupled import system_of
 from ..system.system import System
 from .likelihood import Rows, Solution
 
@@ -19,16 +18,15 @@ class OverPairs(NamedTuple):
 
 
 def over_pairs(
-    rows: Rows, solution: Solution, matrix: Callable[[Model, Census], Array]
+    rows: Rows, solution: Solution, matrix: Callable[[System, Array], Array]
 ) -> OverPairs:
     """Sum a `matrix` that holds a number for each pair of people, at each row's time."""
-    system = System(solution.model)
+    system = system_of(solution.model)
 
     def at(time: Array, state: Array) -> tuple[Array, Array]:
         now = system.at(time)
-        model, census = now.model, now.census(state)
-        people = rows.selections * census.living[None, :]
-        return people @ matrix(model, census) @ people.T, people.sum(axis=1)
+        people = rows.selections * now.people(state).sum(axis=0)[None, :]
+        return people @ matrix(now, state) @ people.T, people.sum(axis=1)
 
     pairs, people = jax.vmap(at)(solution.times[rows.moments], solution.states[rows.moments])
     return OverPairs(

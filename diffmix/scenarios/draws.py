@@ -22,7 +22,7 @@ from ..simulation.simulate import simulate
 from ..simulation.solving import solve
 from ..system import counters
 from ..system.counters import Counter
-from ..system.system import System
+from ..system.coupled import system_of
 from ..tables.calendar import Calendar
 from .fitted import as_fitted
 from .scenario import DRAW
@@ -107,13 +107,13 @@ class _Job(NamedTuple):
 
 def _one(job: _Job, values: dict[str, Array]) -> tuple[Array, list[Array], Array]:
     model = job.model.holding({path: x for path, x in values.items() if path != DRAW})
-    people, counts, status = solve(model, job.times, job.counters, job.accuracy, job.discount)
-    system = System(model)
+    states, counts, status = solve(model, job.times, job.counters, job.accuracy, job.discount)
+    system = system_of(model)
 
     def at(time: Array, state: Array) -> list[Array]:
         return [jnp.sum(counters.amount(system.at(time), f, state)) for f in job.amounts]
 
-    amounts = jax.vmap(at)(job.times[job.lead :], people[job.lead :])
+    amounts = jax.vmap(at)(job.times[job.lead :], states[job.lead :])
     return counts[job.lead :].sum(axis=-1), amounts, (status == SOLVED) & is_valid(model)
 
 

@@ -13,12 +13,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..core.arrays import AnyArray, nonnegative
-from ..mixing.base import parts_of
-from ..system import counters
+from ..core.arrays import AnyArray, nonnegative, outer
+from ..system import counters, states
 from ..system.counters import PULSED, CausedBy, Counter, Discounted
 from ..system.system import System
-from ..system.transfers import net_change
 from ..system.watches import watches_of
 from .timeline import pulses_of
 
@@ -31,7 +29,7 @@ class Discount(NamedTuple):
 
 
 class Collected(NamedTuple):
-    people: Array  # (time, compartment, group)
+    states: Array  # (time, row, group)
     counts: Array  # (interval, counter, group)
     status: Array
     excess: Array  # (segment, row of watches)
@@ -45,11 +43,11 @@ class Equations(eqx.Module):
 
     @property
     def state_rows(self) -> int:
-        return len(self.system.model.disease.compartments)
+        return states.rows_of(self.system.model)
 
     @property
     def _rule_rows(self) -> int:
-        return int(any(hasattr(rule, "remainder") for rule in parts_of(self.system.model.mixing)))
+        return int(any(hasattr(rule, "remainder") for rule in self.system.model.rules))
 
     def stack(self, state: Array) -> Array:
         """The solver's array for a state of the system."""
@@ -60,9 +58,9 @@ class Equations(eqx.Module):
         return jnp.pad(state, ((0, more), (0, 0)))
 
     def field(self, y: Array, time: Array, phases: tuple[Array, ...]) -> Array:
-        now, state = self.system.at(time, phases), list(y[: self.state_rows])
+        now, state = self.system.at(time, phases), y[: self.state_rows]
         transfers = now.transfers(state)
-        rows = net_change(transfers, state)
+        rows = []
         if any(isinstance(counter, CausedBy) for counter in self.counters):
             caused, uncaused = counters.by_cause(now, state, transfers)
         for counter in self.counters:
@@ -74,9 +72,10 @@ class Equations(eqx.Module):
                 rows.append(worth * counters.amount(now, counter.counter, state, transfers))
             else:
                 rows.append(counters.amount(now, counter, state, transfers))
-        return jnp.stack(rows + self.flags(now, state))
+        more = [row[None] for row in rows + self.flags(now, state)]
+        return jnp.concatenate([now.change(state, transfers), *more])
 
-    def flags(self, now: System, state: list[Array]) -> list[Array]:
+    def flags(self, now: System, state: Array) -> list[Array]:
         """The last rows: any shortfall of the mixing rule, then whatever else is out of range."""
         rows = [functools.reduce(jnp.add, now.shortfalls(state))] if self._rule_rows else []
         excess = [watch.excess(now, state) for watch in watches_of(self.system.model)]
@@ -85,19 +84,23 @@ class Equations(eqx.Module):
 
     def restart(self, y: Array, fires: tuple[Array, ...]) -> Array:
         """Enter a segment: empty the counters, and let any pulse move its people."""
-        model, position = self.system.model, jnp.arange(len(y))[:, None]
-        y = jnp.where(position < self.state_rows, y, 0)
+        system, position = self.system, jnp.arange(len(y))[:, None]
+        model, y = system.model, jnp.where(position < self.state_rows, y, 0)
+        unit = jnp.eye(len(model.disease.compartments), dtype=y.dtype)
         for pulse, now in zip(pulses_of(model), fires, strict=True):
-            source, target = self.system.rows([pulse.source, pulse.target])
-            sign = (position == target).astype(y.dtype) - (position == source)
-            infected = model.disease.infected
+            source, target = system.rows([pulse.source, pulse.target])
+            state, rest = y[: self.state_rows], y[self.state_rows :]
+            share, infected = model.by_group(jnp.where(now, pulse.share, 0)), model.disease.infected
             if (
                 PULSED in self.counters
                 and pulse.target in infected
                 and pulse.source not in infected
             ):
-                sign += position == self.state_rows + self.counters.index(PULSED)
-            y = y + sign * jnp.where(now, pulse.share * y[source], 0)[None, :]
+                rest = rest.at[self.counters.index(PULSED)].add(
+                    share * system.people(state)[source]
+                )
+            moving = outer(unit[target] - unit[source], unit[source])[..., None] * share[None, None]
+            y = jnp.concatenate([states.for_each_person(unit[..., None] + moving, state), rest])
         return y
 
     def split(self, y: Array) -> tuple[Array, Array]:
@@ -113,37 +116,35 @@ class Equations(eqx.Module):
         within: tuple[Array, Array] | None = None,
     ) -> Collected:
         """What a run reports, from the solver's array at the end of each segment, or `within` each."""
-        states, counts = self.split(ends)
+        kept, counts = self.split(ends)
         flags = jnp.abs(ends[:, self.state_rows + len(self.counters) :]).max(axis=-1)
         shortfall, excess = jnp.split(flags, [self._rule_rows], axis=1)
-        unmet = jnp.any(shortfall > 0) | jnp.any(self.system.unsurveyed(self.system.people(states)))
+        unmet = jnp.any(shortfall > 0) | jnp.any(self.system.unsurveyed(self.system.people(kept)))
         status = jnp.where(
             jnp.any(excess > 0), OUT_OF_RANGE, jnp.where(unmet, RULE_NOT_MET, SOLVED)
         )
         if within is not None:  # Counters run on through a segment; each slot takes what it added.
-            states, counts = within
+            kept, counts = within
             counts = jnp.diff(counts, axis=1, prepend=0)
-            states, counts = (
-                x.reshape(x.shape[0] * x.shape[1], *x.shape[2:]) for x in (states, counts)
+            kept, counts = (
+                x.reshape(x.shape[0] * x.shape[1], *x.shape[2:]) for x in (kept, counts)
             )
         if saved is not None:
             after_pulses = bool(pulses_of(self.system.model))
             closing = saved[1:] if after_pulses else saved
-            interval = jnp.searchsorted(closing, jnp.arange(len(states)), method="sort")
-            first = states[saved[0]] if after_pulses else first
-            states, counts = states[closing], jax.ops.segment_sum(counts, interval, len(closing))
-        people = self.system.people(jnp.concatenate([first[None], states]))
+            interval = jnp.searchsorted(closing, jnp.arange(len(kept)), method="sort")
+            first = kept[saved[0]] if after_pulses else first
+            kept, counts = kept[closing], jax.ops.segment_sum(counts, interval, len(closing))
         # Flows cannot be negative but by rounding. A formula of them, such as a saving, can.
-        is_flow = jnp.array(
-            [c in self.system.model.disease.flow_names for c in self.counters], bool
-        )
+        is_flow = jnp.array([c in self.system.model.flow_names for c in self.counters], bool)
         counts = jnp.where(is_flow[None, :, None], nonnegative(counts), counts)
-        return Collected(nonnegative(people), counts, status, excess)
+        return Collected(nonnegative(jnp.concatenate([first[None], kept])), counts, status, excess)
 
 
 def absolute_tolerance(system: System, state: Array, rtol: float) -> Array:
     """Far below the smallest number that matters: the smallest group, or the first cases."""
-    model, living = system.model, system.people(state).sum(axis=0)
+    model, state = system.model, system.people(state)
+    living = state.sum(axis=0)
     seed = sum(jnp.sum(state[row]) for row in system.rows(model.disease.infected))
     seeds = [
         jnp.sum(p.share * living) for p in pulses_of(model) if p.target in model.disease.infected

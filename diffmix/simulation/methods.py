@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 
 from ..core.arrays import frozen
-from ..system import blocks
+from ..system import blocks, states
 from ..system.system import System
 
 
@@ -87,5 +87,5 @@ def offset(
     if inverse is None:
         return known, None
     known += weighted(method.by_linear, found.linear)
-    difference = blocks.times(inverse, known)
+    difference = states.for_each_person(inverse, known)
     return difference, (difference - known) / method.gamma

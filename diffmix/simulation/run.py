@@ -14,12 +14,13 @@ from ..core import plotting
 from ..core.arrays import is_concrete, or_nan, outer, quotient
 from ..core.compiled import compiled
 from ..core.errors import DiffmixError, listing, text
-from ..mixing.base import apply
 from ..mixing.combined import CombinedMixing
 from ..model.disease import INCIDENCE
 from ..model.flows import Infection
 from ..model.model import Model, State
 from ..system import counters
+from ..system.coupled import system_of
+from ..system.states import people_in
 from ..system.system import System
 from .equations import SOLVED
 
@@ -36,6 +37,17 @@ class Run(eqx.Module):
     states: Float[Array, "time compartment group"]
     counts: Float[Array, "interval counter group"]
     status: Int[Array, ""]
+    _whole: Array | None = None  # the system's own states, where they hold more than the people
+
+    @staticmethod
+    def of(model: Model, times: Array, states: Array, counts: Array, status: Array) -> "Run":
+        """From the system's own states."""
+        people = people_in(model, states)
+        return Run(model, times, people, counts, status, None if people is states else states)
+
+    @property
+    def system_states(self) -> Array:
+        return self.states if self._whole is None else self._whole
 
     @property
     def ok(self) -> Array:
@@ -147,7 +159,7 @@ class Run(eqx.Module):
         values |= {"partners": self.partners, "prevalence": self.prevalence}
         if isinstance(self.model.mixing, CombinedMixing):
             values |= {f"partners_{k}": x for k, x in self.partners_by_route.items()}
-        for name in [*self.model.disease.flow_names, *(x.name for x in self.model.outputs)]:
+        for name in [*self.model.flow_names, *(x.name for x in self.model.outputs)]:
             values.setdefault(name, self.column(name))
         times = np.asarray(self.times)
         first = times.reshape(-1, times.shape[-1])[0]
@@ -181,7 +193,7 @@ class Run(eqx.Module):
 
 
 def _prevalence(system: System, state: State) -> Array:
-    return system.census(state).prevalence
+    return system.model.census(system.people(state)).prevalence
 
 
 # These two are dataclasses, not closures, so that a second call finds its compiled program.
@@ -200,20 +212,19 @@ class _Partners:
     route: str | None
 
     def __call__(self, system: System, state: State) -> Array:
-        rule, census = system.model.mixing, system.census(state)
-        return apply(rule if self.route is None else rule.only(self.route), census, census.living)
+        return system.partners(state, self.route)
 
 
 def _partnerships(system: System, state: State) -> Array:
     system.model.labels.require_dense("partnerships")
-    census = system.census(state)
-    return outer(census.living, census.living) * system.model.mixing.pair_rate(census)
+    living = system.people(state).sum(axis=0)
+    return outer(living, living) * system.pair_rate(state)
 
 
 @compiled
 def _along(run: Run, function: Callable[[System, State], Array]) -> Array:
     if run.times.ndim > 1:
         return eqx.filter_vmap(lambda member: _along(member, function))(run)
-    system = System(run.model)
-    values = jax.vmap(lambda t, state: function(system.at(t), state))(run.times, run.states)
+    system = system_of(run.model)
+    values = jax.vmap(lambda t, state: function(system.at(t), state))(run.times, run.system_states)
     return or_nan(run.ok, jnp.asarray(values))

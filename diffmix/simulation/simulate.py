@@ -14,7 +14,8 @@ from ..core.parameters import Pending, as_parameter
 from ..model.changes import TIE, Pulse
 from ..model.model import Model, require_model
 from ..system.counters import all_counters
-from ..system.system import System
+from ..system.coupled import system_of
+from ..system.states import rows_of
 from ..system.watches import watches_of
 from .accuracy import Accuracy
 from .equations import OUT_OF_RANGE, RULE_NOT_MET, SOLVED, Collected, Equations
@@ -54,7 +55,7 @@ def simulate(
 
 @compiled
 def _simulate(model: Model, times: Array, accuracy: Accuracy) -> Run:
-    return Run(model, times, *solve(model, times, all_counters(model), accuracy))
+    return Run.of(model, times, *solve(model, times, all_counters(model), accuracy))
 
 
 def as_times(times: Any, model: Model) -> Array:
@@ -63,14 +64,14 @@ def as_times(times: Any, model: Model) -> Array:
         raise DiffmixError("times must be a list of two or more numbers; the first is the start.")
     if is_concrete(array) and not (np.all(np.isfinite(array)) and np.all(np.diff(array) > 0)):
         raise DiffmixError("times must be finite, and each later than the one before.")
-    if array.size * len(model.labels) * len(model.disease.compartments) > _MAX_NUMBERS:
+    if array.size * len(model.labels) * rows_of(model) > _MAX_NUMBERS:
         raise DiffmixError(f"{array.size:,} times are too many for this model. Ask for fewer.")
     return array
 
 
 @compiled
 def people_at_start(model: Model) -> Array:
-    system = System(model)
+    system = system_of(model)
     return system.people(starting_state(system))
 
 
@@ -103,9 +104,9 @@ def warn_about_start(model: Model, start: Any, people: Any = None) -> None:
 
 @compiled
 def _itemized(model: Model, times: Array, accuracy: Accuracy) -> tuple[Collected, Array]:
-    system = System(model)
+    system = system_of(model)
     found = collect(Equations(system, (), itemized=True), times, accuracy)
-    return found, system.unsurveyed(found.people)
+    return found, system.unsurveyed(system.people(found.states))
 
 
 def unsurveyed_message(model: Model, groups: Any) -> str:
@@ -136,7 +137,7 @@ def why_failed(model: Model, times: Array, accuracy: Accuracy) -> str:
             "a group's remainder turns negative. Reserve fewer partnerships (lower weights or "
             "affinities, or a higher dilution)."
         )
-    if model.starts_endemic and np.isnan(found.people[0]).any():
+    if model.starts_endemic and np.isnan(found.states[0]).any():
         return NO_EQUILIBRIUM
     return (
         "the solver did not reach the last time. If some rates are far faster than others, use "

@@ -9,7 +9,7 @@ from ..core.arrays import or_nan, precision
 from ..model import rates
 from ..model.model import Model
 from ..system.counters import Counter
-from ..system.system import System
+from ..system.coupled import system_of
 from . import grid
 from .accuracy import Accuracy
 from .equations import (
@@ -28,7 +28,7 @@ from .timeline import chunked, slots_for, timeline
 class Solved(NamedTuple):
     """Unless the status is SOLVED, the numbers are NaN."""
 
-    people: Array  # (time, compartment, group)
+    states: Array  # (time, row, group): see `system/states.py`
     counts: Array  # (interval, counter, group)
     status: Array
 
@@ -40,11 +40,11 @@ def solve(
     integrator: Accuracy | grid.EvenSteps,
     discount: Discount | None = None,
 ) -> Solved:
-    """The people at each of `times`, from the model's starting state at the first."""
-    people, counts, status, _ = collect(
-        Equations(System(model), counters, discount), times, integrator
+    """The state at each of `times`, from the model's starting state at the first."""
+    states, counts, status, _ = collect(
+        Equations(system_of(model), counters, discount), times, integrator
     )
-    return Solved(or_nan(status == SOLVED, people), or_nan(status == SOLVED, counts), status)
+    return Solved(or_nan(status == SOLVED, states), or_nan(status == SOLVED, counts), status)
 
 
 def collect(equations: Equations, times: Array, integrator: Accuracy | grid.EvenSteps) -> Collected:

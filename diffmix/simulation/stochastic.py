@@ -16,7 +16,7 @@ from ..model.changes import Curve, Ramp, Season
 from ..model.formulas import TIME, inputs_by_number
 from ..model.model import Model, require_model
 from ..system import counters
-from ..system.system import System
+from ..system.coupled import system_of
 from ..system.transfers import Transfer
 from ..system.watches import watches_of
 from .equations import FAILED, OUT_OF_RANGE, RULE_NOT_MET, SOLVED, Equations
@@ -39,6 +39,8 @@ def simulate_stochastic(
     2,000 times over the run.
     """
     require_model(model)
+    if model.couples is not None:
+        raise DiffmixError("simulate_stochastic does not support couples. Use simulate.")
     grid, count = as_times(times, model), whole("runs", 1 if runs is None else runs, 1, 10**7)
     if count * grid.size * len(model.groups) * len(model.disease.compartments) > 5 * 10**8:
         raise DiffmixError(f"{count:,} runs at {grid.size:,} times are too many. Ask for fewer.")
@@ -109,7 +111,7 @@ class _Progress(NamedTuple):
 def _runs(
     model: Model, times: Array, seed: Array, count: int, leap: Array | None
 ) -> tuple[Run, Array]:
-    system = System(model)
+    system = system_of(model)
     equations = Equations(system, counters.all_counters(model), itemized=True)
     first = jnp.round(starting_state(system))
     segments, saved = timeline(system.model, times)
@@ -155,7 +157,7 @@ def _runs(
                 * (1 if counters.counts_flows(model, formula) else span)
                 for formula in counters.all_counters(model)
             ]
-            rows += equations.flags(now, list(state))
+            rows += equations.flags(now, state)
             return _Progress(
                 so_far.people.at[source].add(-fired).at[target].add(fired),
                 so_far.counts + jnp.stack(rows),

@@ -25,7 +25,8 @@ from ..simulation.equations import FAILED as UNSOLVED
 from ..simulation.equations import SOLVED, Collected, Equations
 from ..simulation.run import Run
 from ..system import counters
-from ..system.system import System
+from ..system.coupled import system_of
+from ..system.states import rows_of
 from .outcome import SCENARIOS, Outcome, Peak
 
 Arrays = dict[str, Array]
@@ -63,7 +64,7 @@ def read_outputs(outputs: Any, model: Model) -> dict[str, What]:
             raise DiffmixError('outputs is a list such as ["r0", "infections"].')
         keys = names("outputs", [getattr(x, "__name__", x) for x in given])
         given = dict(zip(keys, given, strict=True))
-    known = [*TOTALS, *model.disease.compartments, *model.disease.flow_names]
+    known = [*TOTALS, *model.standing_names, *model.flow_names]
     known += [output.name for output in model.outputs]
     for name, what in Record(given).items():
         if name in ("status", "time", "interval", "compartment", "path", "scenario", "draw", *PAIR):
@@ -159,7 +160,7 @@ class Job(eqx.Module):
             counts = jnp.stack(
                 [counts[:, flows.index(f)] if f in flows else none for f in every], 1
             )
-            run = Run(model, self.times, states, counts, jnp.asarray(SOLVED))
+            run = Run.of(model, self.times, states, counts, jnp.asarray(SOLVED))
             peak = dict(zip(_PEAKS, outcome.peak or (), strict=False))
         wanted = self._wanted(gradients).items()
         return {k: peak[x] if x in _PEAKS else self._measure(x, model, run) for k, x in wanted}
@@ -181,7 +182,7 @@ class Job(eqx.Module):
 
             peaked = any(self._base(what) in _PEAKS for _, what in self.outputs)
             varied = any(map(self._needs_run, self._wanted(gradients=True).values()))
-            equations = Equations(System(model), self._flows())
+            equations = Equations(system_of(model), self._flows())
             outcome = solve_among_others(
                 equations, self.times, self.accuracy, spare, peaked, varied
             )
@@ -215,7 +216,7 @@ class Job(eqx.Module):
         def measured(values: Values) -> Arrays:
             model, outcome = self._member(values), None
             if self.needs_run:
-                times, shape = self.times.size, model.given_state().shape
+                times, shape = self.times.size, (rows_of(model), len(model.groups))
                 counts = jnp.zeros((times - 1, len(self._flows()), shape[1]))
                 run = Collected(jnp.zeros((times, *shape)), counts, jnp.zeros(()), jnp.zeros(()))
                 outcome = Outcome(run, Peak(jnp.zeros(()), jnp.zeros(())), jnp.asarray(False))

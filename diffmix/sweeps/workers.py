@@ -9,6 +9,7 @@ import numpy as np
 
 from ..core import devices
 from ..core.compiled import Compiled
+from ..system.states import rows_of
 from .designs import Values
 from .outputs import Job, run_chunks
 
@@ -26,7 +27,7 @@ class Plan(NamedTuple):
 def chunk_on_a_cpu(job: Job) -> int:
     """Enough to fill the vector units, and few enough to stay in the processor's cache."""
     fitting = 2 ** round(
-        math.log2(_NUMBERS_IN_CACHE / (len(job.model.groups) * len(job.model.disease.compartments)))
+        math.log2(_NUMBERS_IN_CACHE / (len(job.model.groups) * rows_of(job.model)))
     )
     return int(np.clip(fitting, _LEAST_CHUNK, _MOST_ON_A_CPU))
 

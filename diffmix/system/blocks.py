@@ -217,6 +217,14 @@ class LinearFlows(eqx.Module):
         ]
         return self.leak * people - jnp.stack(net_change(transfers, people))
 
+    def fastest(self) -> Array:
+        """The highest rate at which any entry empties."""
+        each = list(zip(self.edges, self.rates, strict=True))
+        totals = (
+            sum(rate for edge, rate in each if edge.source == row) for row in range(self.rows)
+        )
+        return jnp.max(jnp.stack([jnp.max(total + self.leak) for total in totals]))
+
     def solve(self, arriving: Array) -> Array:
         """The people at rest, if so many arrive per unit time. Both are (row, group)."""
         return jax.lax.custom_linear_solve(

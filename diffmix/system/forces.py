@@ -14,6 +14,7 @@ from jax import Array
 from ..core.arrays import AnyArray
 from ..mixing import base as mixing
 from ..model import rates
+from ..model.couples import ROUTE
 from ..model.flows import Infection
 from ..model.formulas import TIME, Steps, inputs_by_number
 from ..model.model import Model
@@ -34,6 +35,7 @@ def force_of(model: Model, flow: Infection) -> Force:
 
 def forces_of(model: Model) -> tuple[Force, ...]:
     infections = (flow for flow in model.disease.flows if isinstance(flow, Infection))
+    infections = (flow for flow in infections if model.couples is None or flow.route != ROUTE)
     return tuple(dict.fromkeys(force_of(model, flow) for flow in infections))
 
 

@@ -9,7 +9,6 @@ from collections.abc import Sequence
 import jax.numpy as jnp
 from jax import Array
 
-from ..mixing.base import parts_of
 from ..mixing.combined import ContactMatrixMixing
 from ..model.model import Model
 from .blocks import LinearFlows
@@ -17,7 +16,7 @@ from .transfers import Transfer, inflow
 
 
 def has_contact_matrix(model: Model) -> bool:
-    return any(isinstance(rule, ContactMatrixMixing) for rule in parts_of(model.mixing))
+    return any(isinstance(rule, ContactMatrixMixing) for rule in model.rules)
 
 
 def surveyed_size(model: Model, demography: Sequence[Transfer], leak: Array) -> Array:

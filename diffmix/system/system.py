@@ -7,21 +7,24 @@ the model's own at its start, with no change applied.
 
 import functools
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from ..core.arrays import AnyArray, frozen, nonnegative, ratio
 from ..core.compiled import compiled
+from ..core.errors import DiffmixError
 from ..core.parameters import with_fields
-from ..mixing.base import Census, shortfalls
+from ..mixing.base import Census, apply, shortfalls
 from ..model import rates
 from ..model.flows import Flow, Infection
 from ..model.formulas import TIME
 from ..model.model import Model, State
-from . import crowding, forces, sizes
+from ..model.outputs import LIVING
+from . import crowding, forces, sizes, states
 from .transfers import Route, Transfer, gain, net_change
 
 People = State | Sequence[Array]
@@ -83,9 +86,6 @@ class System(eqx.Module):
 
     # The state, and how to read it.
 
-    def given_state(self) -> State:
-        return self.model.given_state()
-
     def newborn(self) -> State:
         """Everyone of `size`, in the first compartment."""
         first = jnp.arange(len(self.model.disease.compartments)) == 0
@@ -97,37 +97,62 @@ class System(eqx.Module):
 
     def people(self, state: Array) -> State:
         """(..., compartment, group) from any number of states."""
-        return state
+        return states.people_in(self.model, state)
 
-    def census(self, state: People) -> Census:
+    def amounts(self, state: Array) -> dict[str, Array]:
+        """By name and group: all that a formula of a time can read."""
+        found = dict(zip(self.model.disease.compartments, self.people(state), strict=True))
+        return found | {LIVING: functools.reduce(jnp.add, found.values())}
+
+    def census(self, state: Array) -> Census:
+        """The people as the model's own mixing rule sees them."""
         return self.model.census(state)
+
+    def pair_rate(self, state: Array) -> Array:
+        """New partnerships of every kind, for each pair of people and unit time."""
+        return self.model.mixing.pair_rate(self.census(state))
+
+    def partners(self, state: Array, route: str | None = None) -> Array:
+        """New partnerships for each person and unit time."""
+        rule, census = self.model.mixing, self.census(state)
+        return apply(rule if route is None else rule.only(route), census, census.living)
 
     # The equations.
 
     def force(self, flow: Infection, census: Census, state: People) -> Array:
         """The force that drives an infection. With the census held, it is linear in the state."""
         force = forces.force_of(self.model, flow)
+        if force not in forces.forces_of(self.model):  # It acts only within couples.
+            return jnp.zeros_like(state[0])
         fixed = self.fixed[forces.forces_of(self.model).index(force)]
         return self.transmission * forces.strength(self.model, force, fixed, census, state)
 
-    def rate(self, index: int, state: People) -> Array:
+    def rate(self, index: int, state: Array) -> Array:
         """The rate of one of the disease's flows by group, less any force of infection."""
+        return self._rate_among(index, self.people(state))
+
+    def _rate_among(self, index: int, people: People) -> Array:
         flow, known = self.model.disease.flows[index], self.rates[index]
         if known is not None:
             return known
         if not rates.reads_people(self.model, flow):
             return self.model.by_group(1.0)  # It is by pair, and so a part of the force.
-        return nonnegative(crowding.rate_at(self.model, flow, state).value)
+        return nonnegative(crowding.rate_at(self.model, flow, people).value)
 
-    def transfers(self, state: People, ration: bool = True) -> list[Transfer]:
+    def transfers(self, state: Array, ration: bool = True) -> list[Transfer]:
         """Every movement of people. Unless rationed, a flow may ask for more than there are."""
-        model, rows = self.model, list(state)
-        flows, census = model.disease.flows, self.census(rows)
+        return self.at_their_rates(state, self.census(state), state, ration)
+
+    def at_their_rates(
+        self, people: State, census: Census, met: State, ration: bool
+    ) -> list[Transfer]:
+        """The transfers of some people, whose partners are drawn from those `met`."""
+        model, flows, rows = self.model, self.model.disease.flows, list(people)
         shared = {forces.force_of(model, f): f for f in flows if isinstance(f, Infection)}
-        strengths = {force: self.force(flow, census, rows) for force, flow in shared.items()}
+        strengths = {force: self.force(flow, census, met) for force, flow in shared.items()}
 
         def transfer(index: int, rows: list[Array]) -> Transfer:
-            flow, rate = flows[index], self.rate(index, rows)
+            flow, rate = flows[index], self._rate_among(index, rows)
             if isinstance(flow, Infection):
                 rate = rate * strengths[forces.force_of(model, flow)]
             source, target = (
@@ -146,6 +171,19 @@ class System(eqx.Module):
                 lambda rows: [transfer(i, rows) for i in limited], sources, found, rows, self.haste
             )
         return found
+
+    def caused_by_group(self, infection: Transfer, state: Array) -> Array:
+        """The amount of an infection, by (the partner's group, group)."""
+        return self.traced_back(infection, self.census(state), state)
+
+    def traced_back(self, infection: Transfer, census: Census, met: State) -> Array:
+        assert infection.flow is not None and infection.source is not None
+        flow = self.model.disease.flows[infection.flow]
+        assert isinstance(flow, Infection)
+        each = jax.vmap(lambda only: self.force(flow, census, met * only[None]))(
+            jnp.eye(met.shape[1])
+        )
+        return each * ratio(infection.amount, each.sum(axis=0))[None, :]
 
     def demography(self, state: People) -> list[Transfer]:
         """Recruitment, births, deaths and moves."""
@@ -169,9 +207,9 @@ class System(eqx.Module):
                 found.append(Transfer(None, i, i, rate, rate * state[i], route))
         return found
 
-    def change(self, state: State) -> State:
-        """d state / d time."""
-        return jnp.stack(net_change(self.transfers(state), state))
+    def change(self, state: Array, transfers: Sequence[Transfer] | None = None) -> Array:
+        """d state / d time. Pass the state's `transfers` if they are at hand."""
+        return jnp.stack(net_change(transfers or self.transfers(state), self.people(state)))
 
     def rationed_flows(self) -> list[int]:
         disease = self.model.disease
@@ -189,7 +227,8 @@ class System(eqx.Module):
     def linear_part(self) -> list[Transfer]:
         """The transfers whose rates per person do not depend on the people."""
         plain = (None, *self._plain_flows())
-        found = self.transfers(self.newborn(), ration=False)
+        people = self.newborn()
+        found = self.at_their_rates(people, self.census(people), people, ration=False)
         return [t for t in found if t.flow in plain and t.source is not None]
 
     def slowest_rate(self) -> Array:
@@ -201,6 +240,26 @@ class System(eqx.Module):
         linear = self.linear_part()
         rows = {t.source for t in linear}
         return jnp.max(jnp.stack([sum(t.rate for t in linear if t.source == row) for row in rows]))
+
+    # Coming to rest. Here a state is just its people, so there is nothing more to work out.
+
+    is_linear_without_infection: ClassVar[bool] = True
+
+    def arranged(self, people: State) -> Array:
+        """The state that a run with these people starts from."""
+        return people
+
+    def guessed(self, people: State) -> Array:
+        """A state with about these people, to start a search from."""
+        return people
+
+    def held(self, transfers: Sequence[Transfer], people: State) -> list[Transfer]:
+        """The transfers, in the form that serves while their rates are held fixed."""
+        return list(transfers)
+
+    def settled(self, state: Array, people: State, empty: Sequence[int], growth: Array) -> Array:
+        """The next state of a search, given where the `people` settle at the rates of the last."""
+        return people
 
     # What the answers mean, and whether they hold.
 
@@ -220,7 +279,7 @@ class System(eqx.Module):
             return 0.0
         return jnp.where(self.is_scale_free(), ratio(jnp.sum(gain(transfers)), jnp.sum(state)), 0)
 
-    def shortfalls(self, state: People) -> list[Array]:
+    def shortfalls(self, state: Array) -> list[Array]:
         """By group, for each rule that can: the share by which it overspends contacts."""
         return [missing for _, missing in shortfalls(self.model.mixing, self.census(state))]
 
@@ -254,4 +313,8 @@ def vector_field(time: Any, state: State, model: Model) -> State:
 
     It follows the model's changes in time. Pulses and breakpoints are left to the caller.
     """
+    if model.couples is not None:
+        raise DiffmixError(
+            "vector_field does not support couples, whose state is larger. Use simulate."
+        )
     return System(model).at(time).change(state)

@@ -31,11 +31,11 @@ class Route:
         distances = np.unique(distance[~self.leaves])
         if len(distances) > _MOST_SHIFTS:
             stays = np.where(self.leaves, self.destination.size, self.destination)
-            return jnp.zeros_like(amount).at[stays].add(amount, mode="drop")
+            return jnp.zeros_like(amount).at[..., stays].add(amount, mode="drop")
         # Routes along strata shift whole blocks of groups, which is far cheaper than a scatter.
         total = jnp.zeros_like(amount)
         for shift in distances.tolist():
-            total += jnp.roll(jnp.where((distance == shift) & ~self.leaves, amount, 0), shift)
+            total += jnp.roll(jnp.where((distance == shift) & ~self.leaves, amount, 0), shift, -1)
         return total
 
 
@@ -53,6 +53,7 @@ class Transfer(NamedTuple):
     rate: Array  # per person in the source; with no source, the amount
     amount: Array
     route: Route | None = None
+    names: tuple[str, ...] = ()  # that it is counted under, if it is no flow of the disease
 
     def arriving(self) -> Array:
         return self.amount if self.route is None else self.route.arrivals(self.amount)

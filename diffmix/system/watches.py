@@ -14,7 +14,7 @@ from ..model.flows import describe
 from ..model.formulas import TIME
 from ..model.model import Model
 from . import crowding
-from .system import People, System
+from .system import System
 
 # A rate that reads the people may dip below 0 by the solver's error alone: by this share of the
 # haste of `System`, which is a millionth of the fastest rate.
@@ -23,12 +23,13 @@ _SLACK = 1e-11
 
 class Watch(NamedTuple):
     message: str
-    excess: Callable[[System, People], Array]  # by group: 0 while all is well
+    excess: Callable[[System, Array], Array]  # by group: 0 while all is well
 
 
-def _of_flow(index: int, system: System, state: People) -> Array:
+def _of_flow(index: int, system: System, state: Array) -> Array:
     model, flow = system.model, system.model.disease.flows[index]
-    living = sum(state[1:], state[0])
+    state = system.people(state)
+    living = state.sum(axis=0)
     people = living if flow.source is None else state[system.rows([flow.source])[0]]
     if rates.reads_people(model, flow):
         rate, undefined = crowding.rate_at(model, flow, state)
@@ -42,7 +43,7 @@ def _of_flow(index: int, system: System, state: People) -> Array:
     return model.by_group(wrong.max(axis=1) if wrong.ndim == 2 else wrong)
 
 
-def _of_number(path: str, system: System, _: People) -> Array:
+def _of_number(path: str, system: System, _: Array) -> Array:
     target = system.model.target(path)
     value, domain = target.get(system.model), target.domain
     outside = jnp.maximum(domain.low - value, value - domain.high) - rates.ROUNDING

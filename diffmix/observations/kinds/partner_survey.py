@@ -40,5 +40,5 @@ class PartnerSurvey(Observation):
 
 class Partners(Likelihood):
     def modeled(self, solution: Solution) -> Array:
-        formed = over_pairs(self.rows, solution, lambda model, at: model.mixing.pair_rate(at))
+        formed = over_pairs(self.rows, solution, lambda system, state: system.pair_rate(state))
         return self.rows.trials * ratio(formed.total, formed.choosers)

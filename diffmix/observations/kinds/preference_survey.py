@@ -41,6 +41,8 @@ class PreferenceSurvey(Observation):
 class Preferences(Likelihood):
     def modeled(self, solution: Solution) -> Array:
         willing = over_pairs(
-            self.rows, solution, lambda model, at: model.mixing.current_preference(at)
+            self.rows,
+            solution,
+            lambda now, state: now.model.mixing.current_preference(now.census(state)),
         )
         return ratio(willing.total, willing.choosers * willing.chosen)
