@@ -55,7 +55,7 @@ def test_padding_and_retries_stay_under_a_tenth_though_one_in_a_hundred_fails(
     found = dm.sweep(
         one_group(), table, ["infections"], until=400, max_steps=256, device="gpu", progress=False
     )
-    r0 = table[BETA] / table[GAMMA]
+    r0 = (table[BETA] / table[GAMMA]).to_numpy()
     final = np.where(r0 > 1, 0.99 + lambertw(-0.99 * r0 * np.exp(-r0)).real / r0, np.nan)
     assert_allclose(found["infections"][:, 0], final, rtol=1e-5)
     assert (found["status"] == 2).sum() == 100

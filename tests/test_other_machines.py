@@ -43,7 +43,8 @@ def test_a_tilde_is_the_home_folder_and_a_url_is_refused(tmp_path, monkeypatch, 
     design = {"disease.recovery": [0.5]}
     dm.sweep(one_group(), design, out="~/a.zarr", progress=False)
     saved_fit.save("~/fit.nc")
-    main(["new", "~/model"])
+    with pytest.raises(SystemExit):
+        main(["new", "~/model"])
     assert (
         dm.load_sweep("~/a.zarr")["r0"] == 1
         and dm.load_posterior("~/fit.nc").converged is saved_fit.converged

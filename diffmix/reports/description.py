@@ -24,6 +24,15 @@ _SYMBOLS = (
     "a compartment. M is the rate at which one pair of people forms a partnership. A sum over k to i "
     "runs over the groups whose movers arrive in i."
 )
+_COUPLES = (
+    "The equations above are those of a single, with casual partners. A kind of person is a "
+    "compartment and a group. X counts the singles of kind a, and P the people of kind a whose lasting "
+    "partner is of kind b. Q holds the rates above, from kind c to kind a, and d the rate of death or "
+    "leaving. For a person whose partner is of kind b, the force of casual infection is multiplied by "
+    "couples.casual, and an infectious partner adds couples.transmission in the place of beta times M. "
+    "People in couples count in casual mixing with that same weight. s is couples.separation, and F is "
+    "M of the following rule, among the singles."
+)
 
 
 class Heading(NamedTuple):
@@ -114,6 +123,21 @@ def _particulars(flow: Any) -> str:
     return "; ".join(f"{key} {value}" for key, value in given.items() if value)
 
 
+def _couples(model: Model) -> list[Block]:
+    if model.couples is None:
+        return []
+    found: list[Block] = [Heading("Couples"), _aligned(equations.of_couples(model)), _COUPLES]
+    for equation, words in equations.pair_rates(model.couples.mixing):
+        found += [Math(equation), f"Here, {words}."]
+    if (notification := model.couples.notification) is not None:
+        moves = " or ".join(f"from {source} to {target}" for source, target in notification.moves)
+        found.append(
+            f"When a partner takes {listing(notification.flow)}, then with the chance "
+            f"couples.notification.share the other moves {moves} at once."
+        )
+    return found
+
+
 def blocks(
     model: Model, priors: Mapping[str, Any], calendar: Calendar, picture: str | None
 ) -> list[Block]:
@@ -127,6 +151,7 @@ def blocks(
     rules = equations.pair_rates(model.mixing)
     for equation, words in rules:
         found += [Math(equation), f"Here, {words}."]
+    found += _couples(model)
     flows = [
         (str(f.name), f.source or "", f.target or "", f.rate, _particulars(f))
         for f in model.disease.flows

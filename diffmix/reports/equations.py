@@ -8,7 +8,7 @@ from ..core.binding import PARTNER
 from ..core.expressions import Call, Expression
 from ..mixing.base import parts_of
 from ..mixing.combined import CombinedMixing
-from ..model import rates
+from ..model import couples, rates
 from ..model.documents import kind_of
 from ..model.flows import Flow, Infection
 from ..model.formulas import TIME
@@ -186,6 +186,9 @@ def forces(model: Model) -> list[tuple[str, list[str]]]:
             for name in force.by
         )
         own = "" if force.by_pair is None else _written(flow.formula, _by_group(model, flow), 1)
+        if force.route == couples.ROUTE and model.couples is not None:
+            found[_force_symbol(model, flow)] = [r"0 \quad \text{(within couples only)}"]
+            continue
         pairs = "M_{ij}" if force.route is None else f"M^{{{_word(force.route)}}}_{{ij}}"
         found[_force_symbol(model, flow)] = [
             rf"\sigma_i \sum_j \beta_{{ij}} {own} {pairs} \iota_j \left({stages}\right)"
@@ -210,3 +213,20 @@ def pair_rates(rule: Any) -> list[tuple[str, str]]:
                 (f"M_{{ij}} = {formula}", f"under {kind.replace('_', ' ')} mixing, {words}")
             )
     return found
+
+
+def of_couples(model: Model) -> list[tuple[str, list[str]]]:
+    """Singles X and people in couples P, by kinds a and b. Q is one person's rates of moving."""
+    notified = model.couples is not None and model.couples.notification is not None
+    return [
+        (
+            r"\frac{dX_a}{dt}",
+            [r"\mathit{arrivals}_a", r"+ \sum_c Q_{ac} X_c", r"- \sum_b F_{ab} X_a X_b"]
+            + [r"+ \sum_b (s_{ab} + d_b) P_{ab}"],
+        ),
+        (
+            r"\frac{dP_{ab}}{dt}",
+            [r"F_{ab} X_a X_b", r"- s_{ab} P_{ab}", r"+ \sum_c Q^{(b)}_{ac} P_{cb}"]
+            + [r"+ \sum_c Q^{(a)}_{bc} P_{ac}", *[r"+ \mathit{notified}_{ab}"] * notified],
+        ),
+    ]

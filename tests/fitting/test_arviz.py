@@ -3,7 +3,6 @@
 import warnings
 
 import arviz
-import arviz_stats
 import numpy as np
 import pandas as pd
 import pytest
@@ -50,14 +49,21 @@ def test_rows_have_their_dates_and_groups_and_counts_are_whole(saved):
 def test_loo_its_pit_and_prior_sensitivity_run_on_the_file(saved):
     tree = xarray.open_datatree(saved).load()
     ours = dm.compare({"it": dm.load_posterior(saved)}).loc["it", "elpd"]
-    theirs = sum(
-        arviz_stats.loo(tree, var_name=name).elpd for name in tree["log_likelihood"].data_vars
-    )
+    if IS_NEW:
+        theirs = sum(arviz.loo(tree, var_name=name).elpd for name in tree["log_likelihood"])
+        pit = arviz.loo_pit(tree, var_names="cases")["cases"]
+        moved = arviz.psense_summary(tree, var_names=["disease.transmission"]).iloc[0]
+    else:
+        data = arviz.from_netcdf(saved)
+        theirs = sum(arviz.loo(data, var_name=name).elpd_loo for name in tree["log_likelihood"])
+        pit = arviz.loo_pit(data, y="cases")
+        moved = {
+            x: arviz.psens(data, component=x)["disease.transmission"].item()
+            for x in ("prior", "likelihood")
+        }
     assert_allclose(ours, theirs, atol=0.05)
-    pit = arviz_stats.loo_pit(tree, var_names="cases")["cases"]
     assert pit.size == 11 and ((pit >= 0) & (pit <= 1)).all()
-    moved = arviz_stats.psense_summary(tree, var_names=["disease.transmission"])
-    assert moved["prior"].iloc[0] < 0.05 < moved["likelihood"].iloc[0]  # The data decide it.
+    assert moved["prior"] < 0.05 < moved["likelihood"]  # The data decide it.
 
 
 def test_the_predictive_plots_draw(saved):

@@ -43,6 +43,34 @@ def test_like_with_like():
     assert_allclose(shares[np.array([19, 39])] / 0.25, [0.12438999, 0.04748867], rtol=0.005)
 
 
+def test_couples():
+    # By SciPy, from the pair equations written out.
+    model = dm.example("couples")
+    run = dm.simulate(model, [0, 1, 5, 20, 200])
+    assert_allclose(
+        [run.output("in_couples", group)[0] for group in model.groups],
+        [0.588235, 0.78125],
+        rtol=1e-6,
+    )
+    expected = [
+        [15614.558, 6699.703],
+        [34485.952, 14606.109],
+        [105539.290, 34239.623],
+        [112777.041, 35581.691],
+    ]
+    assert_allclose(run["I"][1:], expected, rtol=1e-7)
+    assert_allclose(dm.growth_rate(model), 0.2793775, rtol=1e-6)
+    silent = model.replace({"couples.notification.share": 0})
+    expected = [
+        [16496.235, 7088.048],
+        [45079.655, 18741.681],
+        [151827.254, 43959.800],
+        [159036.251, 44949.889],
+    ]
+    assert_allclose(dm.simulate(silent, run.times)["I"][1:], expected, rtol=1e-7)
+    assert_allclose(dm.growth_rate(silent), 0.3428513, rtol=1e-6)
+
+
 @slow
 def test_dushoff():
     model = dm.example("dushoff")

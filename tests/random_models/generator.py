@@ -257,3 +257,29 @@ def draw(structure, numbers=0):
         *(c["kind"] for c in drawn.document["changes"].values()),
     }
     return drawn
+
+
+def with_couples(structure, numbers=0):
+    """A random model with lasting partnerships, or None if it has what they cannot go with."""
+    drawn, dice = draw(structure, numbers), Dice(structure + 10**6, numbers)
+    if {"water", "doses"} & drawn.features:
+        return None
+    document = drawn.document
+    n, flows = len(document["population"]["size"]), document["disease"]["flows"]
+    couples = {
+        "mixing": _rule(dice, document["population"]["strata"], n),
+        "separation": dice.number(0.5, 2, (n, n) if dice.chance(0.4) else ()),
+        "transmission": dice.number(1, 4, (n, n) if dice.chance(0.4) else ()),
+        "casual": dice.by_group(0.1, 1, n),
+    }
+    for flow in (flow for flow in flows if flow.get("route") == "main"):
+        flow["route"] = "couples"
+    if dice.chance(0.7):
+        (cure,) = [flow for flow in flows if flow["rate"] == "recovery" and flow["source"] == "I"]
+        couples["notification"] = {
+            "flow": cure["name"],
+            "share": dice.number(0.2, 0.8),
+            "moves": {"I": cure["target"]} | ({"E": "S"} if "latent" in drawn.features else {}),
+        }
+    document["couples"] = couples
+    return drawn

@@ -144,6 +144,13 @@ class Reference:
 
     def amounts(self, y, now, known):
         """People per unit time along each flow, by the group that they leave."""
+        people = dict(zip(self.names, y, strict=True))
+        return [
+            rate * people.get(flow.get("source"), np.ones(self.n))
+            for flow, rate in zip(self.flows, self.rates(y, now, known), strict=True)
+        ]
+
+    def rates(self, y, now, known):
         people, disease, mixing = (
             dict(zip(self.names, y, strict=True)),
             now["disease"],
@@ -159,11 +166,7 @@ class Reference:
         found = []
         for flow in self.flows:
             if flow["rate"] == "doses / sum(S)":  # Nobody waits less than a billionth.
-                found.append(
-                    people["S"]
-                    * known["doses"]
-                    / (abs(people["S"].real.sum()) + known["doses"] / 1e9)
-                )
+                found.append(known["doses"] / (abs(people["S"].real.sum()) + known["doses"] / 1e9))
                 continue
             rate = self.formula(flow["rate"], known | people)
             if flow.get("kind") == "infection":
@@ -177,7 +180,7 @@ class Reference:
                     * ((chance * pairs) @ (sources / living))
                     / living
                 )
-            found.append(rate * people.get(flow.get("source"), np.ones(self.n)))
+            found.append(rate)
         return found
 
     def arriving(self, flow, amount):

@@ -15,6 +15,7 @@ from scipy.special import lambertw
 from support import one_group, plain_sir, two_groups
 
 import diffmix as dm
+from diffmix.core.compiled import forget_programs
 from diffmix.sweeps import store, unroll
 
 BETA, GAMMA = "disease.transmission", "disease.recovery"
@@ -166,7 +167,8 @@ jax.config.update("jax_num_cpu_devices", 3)
 used, run = set(), workers.Compiled.__call__
 def spy(self, *args):
     found = run(self, *args)
-    used.update(jax.tree.leaves(found)[0].devices())
+    if not isinstance(leaf := jax.tree.leaves(found)[0], jax.core.Tracer):
+        used.update(leaf.devices())
     return found
 workers.Compiled.__call__ = spy
 model = dm.Model(dm.Population(["a"], 1), dm.SIR(0.5, 0.25), dm.ProportionateMixing(1))
@@ -194,6 +196,7 @@ def test_a_sweep_over_several_devices_survives_a_kill(tmp_path):
 def test_a_dask_cluster_gives_the_same_though_a_worker_is_killed(monkeypatch):
     from distributed import LocalCluster
 
+    forget_programs()  # Other tests have compiled this sweep without optimizing it.
     write = store.Results.write
     local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": 50}
     with LocalCluster(n_workers=0, **local) as cluster:
