@@ -1,9 +1,10 @@
 PYTHON ?= python3
 VENV ?= .venv
-BIN := $(VENV)/bin
+BIN := $(VENV)/$(if $(filter Windows_NT,$(OS)),Scripts,bin)
 BENCH := $(BIN)/python -m experiments.benchmarks
 
-.PHONY: demo test test-slow lint experiments bench bench-sweeps bench-gpu
+.PHONY: demo test test-slow test-oldest lint docs guides experiments
+.PHONY: bench bench-fits bench-more bench-sweeps bench-gpu
 
 demo: $(VENV)/.core
 	$(BIN)/diffmix demo --out out/demo --overwrite
@@ -14,6 +15,18 @@ test: $(VENV)/.dev
 test-slow: $(VENV)/.dev
 	$(BIN)/python -m pytest -q -m slow -n 2
 
+test-oldest: $(VENV)/.dev
+	$(BIN)/python -m pip install -q uv
+	$(BIN)/uv venv -q --clear --python $(BIN)/python .venv-oldest
+	$(BIN)/uv pip install -q --python .venv-oldest --resolution lowest-direct -e '.[test]'
+	$(subst $(VENV),.venv-oldest,$(BIN))/python -m pytest -q -n 2 --dist loadfile
+
+docs: $(VENV)/.docs
+	$(BIN)/mkdocs build
+
+guides: $(VENV)/.core
+	$(BIN)/python -m docs.tools.guides
+
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
@@ -23,18 +36,24 @@ lint: $(VENV)/.dev
 experiments: $(VENV)/.core
 	$(BIN)/python -m experiments out/experiments
 
-bench: $(VENV)/.bench .venv-stan/.ready .venv-summer/.ready
-	$(BENCH).fits --stan .venv-stan/bin/python $(FITS)
-	$(BENCH).solves --summer .venv-summer/bin/python
+bench: $(VENV)/.bench
+	$(BENCH).waiting
+	$(BENCH).fits --seeds 11
 	$(BENCH).sweeps
-	$(BENCH).scale
 	$(BENCH).national
 
-bench-sweeps: $(VENV)/.core
+bench-fits: $(VENV)/.bench
+	$(BENCH).fits
+
+bench-more: $(VENV)/.bench .venv-summer/.ready
+	$(BENCH).solves --summer .venv-summer/bin/python
+	$(BENCH).scale
+
+bench-sweeps: $(VENV)/.bench
 	$(BENCH).sweeps
 
 bench-gpu: $(VENV)/.cuda
-	$(BENCH).sweeps --device gpu
+	$(BENCH).gpu
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "diffmix needs Python 3.11 or later: make PYTHON=python3.11 ...")'
@@ -44,16 +63,11 @@ $(VENV)/.core: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install -q -e .
 	@touch $@
 
-$(VENV)/.dev $(VENV)/.bench $(VENV)/.cuda: $(VENV)/.%: pyproject.toml | $(BIN)/python
+$(VENV)/.dev $(VENV)/.docs $(VENV)/.bench $(VENV)/.cuda: $(VENV)/.%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install -q -e '.[$*]'
 	@touch $@
 
-# These two peers need versions that clash with diffmix's, so each has an environment of its own.
-.venv-stan/.ready:
-	$(PYTHON) -m venv .venv-stan
-	.venv-stan/bin/python -m pip install -q pystan 'setuptools<80'
-	@touch $@
-
+# This peer needs versions that clash with diffmix's, so it has an environment of its own.
 .venv-summer/.ready:
 	$(PYTHON) -m venv .venv-summer
 	.venv-summer/bin/python -m pip install -q summerepi2

@@ -5,7 +5,7 @@ derivative is vᵀ dK u.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import equinox as eqx
 import jax
@@ -99,7 +99,7 @@ def _vectors(operator: Operator) -> tuple[Array, Array]:
         ratio(left.vector, left.vector @ u),
     )
 
-    def by_squaring(_: Any) -> tuple[Array, Array, Array]:
+    def by_squaring(_: object) -> tuple[Array, Array, Array]:
         return jnp.asarray(True), *_vectors_of(operator.as_matrix())
 
     if ones.size > 5000:
@@ -109,7 +109,7 @@ def _vectors(operator: Operator) -> tuple[Array, Array]:
 
 
 @_vectors.def_jvp
-def _(primals: Any, tangents: Any) -> Any:
+def _(primals: tuple, tangents: tuple) -> tuple:
     """Only second derivatives of the eigenvalue come here, and they take the whole matrix."""
     return eqx.filter_jvp(lambda operator: _vectors_of(operator.as_matrix()), primals, tangents)
 
@@ -121,7 +121,7 @@ def _radius(operator: Operator) -> Array:
 
 
 @_radius.def_jvp
-def _(primals: Any, tangents: Any) -> Any:
+def _(primals: tuple, tangents: tuple) -> tuple:
     right, left = _vectors(*primals)
 
     def quotient(operator: Operator) -> Array:
@@ -181,5 +181,5 @@ def _growth(generation: AbstractGeneration) -> Array:
 
 
 @_growth.def_jvp
-def _(primals: Any, tangents: Any) -> Any:
+def _(primals: tuple, tangents: tuple) -> tuple:
     return eqx.filter_jvp(_slope_between_vectors(*primals), primals, tangents)

@@ -1,6 +1,7 @@
 """An array that knows the names along its axes."""
 
-from typing import Any
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import numpy as np
@@ -9,6 +10,9 @@ from jax import Array
 from ..core.arrays import is_concrete
 from ..core.labels import Labels
 from ..core.parameters import PAIR
+
+if TYPE_CHECKING:
+    import xarray
 
 
 class GroupArray(eqx.Module):
@@ -35,13 +39,13 @@ class GroupArray(eqx.Module):
             values = values[(slice(None),) * axis + (part,)]
         return values
 
-    def __iter__(self) -> Any:
+    def __iter__(self) -> Iterator[Array]:
         return iter(self.values)
 
-    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
+    def __array__(self, dtype: np.dtype | None = None, copy: bool | None = None) -> np.ndarray:
         return np.array(self.values, dtype=dtype)
 
-    def to_xarray(self) -> Any:
+    def to_xarray(self) -> "xarray.DataArray":
         import xarray
 
         dims = PAIR[: self.values.ndim]

@@ -87,6 +87,13 @@ def endemic_equilibrium(model: Model, *, without: Sequence[str] | None = None) -
     If there are several, this is the one reached from a high prevalence. The compartments
     `without` are held empty. With `population.births` it is that of the shares, scaled to the total
     of `size`.
+
+    Args:
+        model: a `Model`.
+        without: compartments to hold empty, such as a strain's.
+
+    Examples:
+        >>> dm.endemic_equilibrium(model).prevalence
     """
     require_model(model)
     empty = held_empty(model.disease, "without", without) if without else ()
@@ -132,6 +139,12 @@ def final_size(model: Model) -> Array:
     The model runs from its start, with its changes and responses, until the infection is gone.
     People whom a pulse infects count. With no cases at all, this is the limit for a vanishing
     number of them, which take off only after every change.
+
+    Args:
+        model: one with no births, deaths or return to susceptibility.
+
+    Examples:
+        >>> dm.final_size(model.replace({"population.mortality": 0}))
     """
     require_model(model)
     if reason := why_open(model):

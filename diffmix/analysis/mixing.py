@@ -1,17 +1,17 @@
 """Who mixes with whom under a rule, and whether the rule keeps its promises."""
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import PyTree
 
 from ..core.arrays import is_concrete, outer, ratio
 from ..core.compiled import compiled
 from ..core.errors import DiffmixError
-from ..mixing.base import Census, apply
+from ..core.types import Times
+from ..mixing.base import Census, Rule, apply
 from ..mixing.combined import CombinedMixing, ContactMatrixMixing, reciprocity_gap
 from ..model.model import Model, require_model
 from ..simulation.simulate import simulate
@@ -40,14 +40,21 @@ class MixingSummary(eqx.Module):
         )
 
 
-def _reported(rule: Any, census: Census) -> Any:
+def _reported(rule: Rule, census: Census) -> PyTree:
     if isinstance(rule, CombinedMixing):
         return sum(rule.weights[k] * _reported(part, census) for k, part in rule.rules.items())
     return rule.reported(census) if isinstance(rule, ContactMatrixMixing) else census.by_pair(0.0)
 
 
 def mixing_summary(model: Model) -> MixingSummary:
-    """Partnerships, partner shares, assortativity and balance, with no infection about."""
+    """Partnerships, partner shares, assortativity and balance, with no infection about.
+
+    Args:
+        model: a `Model`.
+
+    Examples:
+        >>> dm.mixing_summary(model).shares
+    """
     require_model(model)
     model.labels.require_dense("mixing_summary")
     return _summary(model, infection_free_state(model).system_state)
@@ -73,7 +80,7 @@ def _summary(model: Model, state: Array) -> MixingSummary:
 
 
 @compiled
-def _probe(model: Model, states: Any) -> dict[str, Array]:
+def _probe(model: Model, states: Array | np.ndarray) -> dict[str, Array]:
     model = system_of(model).model
 
     def at(state: Array) -> dict[str, Array]:
@@ -88,15 +95,22 @@ def _probe(model: Model, states: Any) -> dict[str, Array]:
             "finite": jnp.all(jnp.array([jnp.isfinite(x).all() for x in jax.tree.leaves(slopes)])),
         }
 
-    return jax.vmap(at)(states)
+    return jax.vmap(at)(jnp.asarray(states))
 
 
-def check_mixing(model: Model, times: Any = None) -> None:
+def check_mixing(model: Model, times: Times | None = None) -> None:
     """Test a model's rule along a run, and raise an error that lists every promise it breaks.
 
     The pair rate must be non-negative and symmetric, with finite gradients; `apply` must agree
     with it; partners must equal contacts if the rule sets `keeps_contacts`; and R0 must exceed 1
     exactly when the growth rate is positive.
+
+    Args:
+        model: a `Model`.
+        times: the times of the run at which to test.
+
+    Examples:
+        >>> dm.check_mixing(model, [0, 5, 10])
     """
     run = simulate(model, model.origin + np.linspace(0, 50, 11) if times is None else times)
     states = np.concatenate([run.states, np.asarray(infection_free_state(model).state)[None]])

@@ -4,8 +4,6 @@ Squaring a shifted matrix again and again leaves the projector P onto its leadin
 and dρ = trace(P dK). Where leading eigenvalues tie, that is the mean of their derivatives.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -29,7 +27,7 @@ def projector(matrix: Array) -> Array:
     shift = jnp.sqrt(jnp.sum(matrix * matrix.T) / len(matrix))
     shift = jnp.where(shift > 0, shift, 1)
 
-    def square(carry: Any) -> Any:
+    def square(carry: tuple) -> tuple:
         power, _, count = carry
         after = _product(power, power)
         after /= jnp.trace(after)

@@ -1,7 +1,6 @@
 """Scaling the transmission to give a model a chosen R0."""
 
 import json
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +12,7 @@ from ..core.compiled import compiled
 from ..core.errors import DiffmixError
 from ..core.links import links_in
 from ..core.parameters import as_parameter, put, with_fields
+from ..core.types import Number
 from ..model import formulas, rates
 from ..model.flows import Infection
 from ..model.model import Model, require_model
@@ -88,7 +88,7 @@ def _factor_for(model: Model, path: str, value: Array) -> Array:
     )
 
 
-def scaled(model: Model, path: str, value: Any) -> Model:
+def scaled(model: Model, path: str, value: Number) -> Model:
     """For compiled code: a model that is `scalable`, with this R0, or NaN."""
     return _times(model, path, _factor_for(model, path, jnp.asarray(value, float)))
 
@@ -102,8 +102,16 @@ def why_unreachable(model: Model, path: str, value: float) -> str:
     return f"R0 is {without:.6g} with disease.transmission at 0, so it cannot be {value:.6g}."
 
 
-def with_r0(model: Model, value: Any) -> Model:
-    """The model with `disease.transmission` scaled to give this R0."""
+def with_r0(model: Model, value: Number) -> Model:
+    """The model with `disease.transmission` scaled to give this R0.
+
+    Args:
+        model: a `Model`.
+        value: the R0 to have.
+
+    Examples:
+        >>> dm.with_r0(model, 2.5)
+    """
     require_model(model)
     model, path = scalable(model)
     value = jnp.asarray(value, float)

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -16,10 +16,14 @@ from ..core.compiled import compiled
 from ..core.errors import DiffmixError
 from ..core.parameters import walk
 from ..core.paths import Target
+from ..core.types import Times
 from ..model.checks import require_used, warn_of_stale_functions
 from ..model.model import Model, require_model
 from ..simulation.simulate import as_times, simulate
 from ..system.counters import output_named
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _MAX_ENTRIES = 50_000_000
 Outcome = Callable[..., AnyArray] | str  # a function of the model or the run, or a name
@@ -28,7 +32,7 @@ Outcome = Callable[..., AnyArray] | str  # a function of the model or the run, o
 class Sensitivity(pd.DataFrame):
     """A table of value, derivative and elasticity by path (then by time and group)."""
 
-    def plot(self, most: int = 12, unit: str | None = None) -> Any:
+    def plot(self, most: int = 12, unit: str | None = None) -> "Figure":
         """A Matplotlib figure of the `most` largest elasticities."""
         table = pd.DataFrame(self)["elasticity"]
         size = table.abs().groupby(level="path", sort=False).max().dropna()
@@ -63,6 +67,7 @@ def _measure(model: Model, outcome: Outcome, times: Array | None) -> Array:
     model = model.refreshed()  # A step in a formula's own number adds to the formula.
     if not isinstance(outcome, str):
         return jnp.asarray(outcome(model if times is None else simulate(model, times)))
+    assert times is not None
     run = simulate(model, times)
     declared = any(outcome == output.name for output in model.outputs)
     return run.output(outcome) if declared else run.by_group(outcome)
@@ -87,13 +92,22 @@ def sensitivity(
     outcome: Outcome,
     paths: Sequence[str] | None = None,
     *,
-    times: Any = None,
+    times: Times | None = None,
 ) -> Sensitivity:
     """How an outcome moves with each parameter, or with those in `paths`.
 
     Without `times`, `outcome` is a function of the model, such as `r0`. With `times` it is a
     function of the run, or the name of a compartment, a flow or an output, and may vary over
     time and group. The elasticity is the percent change in the outcome for 1% more of the parameter.
+
+    Args:
+        model: a `Model`.
+        outcome: a function, or a name.
+        paths: by default, every parameter.
+        times: increasing times of the model.
+
+    Examples:
+        >>> dm.sensitivity(model, dm.r0, ["mixing.preference"])
     """
     require_model(model)
     if isinstance(outcome, str) and times is not None:

@@ -1,11 +1,12 @@
 """Who infected whom."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ..core.compiled import compiled
 from ..core.errors import SolveError
+from ..core.types import Solver, Times
 from ..model.disease import INCIDENCE
 from ..model.flows import Infection
 from ..model.model import Model, require_model
@@ -16,17 +17,29 @@ from ..simulation.solving import solve
 from ..system.counters import CausedBy
 from ..system.states import people_in
 
+if TYPE_CHECKING:
+    import xarray
+
 ELSEWHERE = "elsewhere"
 _solve = compiled(solve)
 
 
 def who_infected_whom(
-    model: Model, times: Any, *, solver: Any = "tsit5", max_steps: int = 4096
-) -> Any:
+    model: Model, times: Times, *, solver: Solver = "tsit5", max_steps: int = 4096
+) -> "xarray.DataArray":
     """New infections between each time and the next, as an xarray by (time, group, source).
 
     `group` is that of the people infected, and `source` that of their partners. Infections by no
     partnership, such as imports, have the source "elsewhere". The run is that of `simulate`.
+
+    Args:
+        model: a `Model`.
+        times: increasing times of the model.
+        solver: as for `simulate`.
+        max_steps: the most steps that a solve may take.
+
+    Examples:
+        >>> dm.who_infected_whom(model, [0, 5, 10]).sum("time")
     """
     import xarray
 

@@ -5,7 +5,7 @@ imported cases.
 """
 
 from collections.abc import Sequence
-from typing import Any, Self, TypeVar
+from typing import TYPE_CHECKING, Self, TypeVar
 
 import equinox as eqx
 import jax
@@ -33,6 +33,9 @@ from .coupled_generations import generation_of
 from .generations import AbstractGeneration
 from .labelled import GroupArray
 from .perron import projector, spectral_radius
+
+if TYPE_CHECKING:
+    import xarray
 
 # Beyond this, a reproduction number only counts the leak that `Generation` adds.
 _ENDLESS = 1e18
@@ -124,7 +127,7 @@ class Compartments(eqx.Module):
         """The growth rate of a population with `births`, whose shares alone are at rest; else 0."""
         return _population_growth(self.model, self.system_state)
 
-    def to_xarray(self) -> Any:
+    def to_xarray(self) -> "xarray.Dataset":
         import xarray
 
         people = {c: ("group", np.asarray(self[c])) for c in self.model.disease.compartments}
@@ -148,7 +151,14 @@ def _free_people(model: Model) -> Compartments:
 
 
 def infection_free_state(model: Model) -> Compartments:
-    """Where `population.size` comes to rest with no infection, after aging, vaccination, ..."""
+    """Where `population.size` comes to rest with no infection, after aging, vaccination, ...
+
+    Args:
+        model: a `Model`.
+
+    Examples:
+        >>> dm.infection_free_state(model)["S"]
+    """
     require_model(model)
     free = _free_people(model)
     if is_concrete(free.state) and np.isnan(free.state).any():
@@ -179,6 +189,12 @@ def next_generation_matrix(model: Model) -> GroupArray:
     """K[group, partner]: infections in `group` from one new case in `partner`.
 
     Where cases enter by several compartments, a case is of the mix that a growing epidemic has.
+
+    Args:
+        model: a `Model`.
+
+    Examples:
+        >>> dm.next_generation_matrix(model)["general", "core"]
     """
     return GroupArray(_by_groups(_matrix(model)), model.labels)
 
@@ -198,7 +214,14 @@ def _by_groups(matrix: ByEntry) -> Array:
 
 
 def r0(model: Model) -> Array:
-    """The basic reproduction number: the spectral radius of the next-generation matrix."""
+    """The basic reproduction number: the spectral radius of the next-generation matrix.
+
+    Args:
+        model: a `Model`.
+
+    Examples:
+        >>> dm.r0(model)
+    """
     require_model(model)
     return _explained(model, _r0(model))
 
@@ -213,6 +236,12 @@ def growth_rate(model: Model) -> Array:
     """The early exponential growth rate: the leading eigenvalue of F - V.
 
     With `population.births` it is that of the infected share, so R0 = 1 stays the threshold.
+
+    Args:
+        model: a `Model`.
+
+    Examples:
+        >>> dm.growth_rate(model)
     """
     require_model(model)
     return _explained(model, _growth_rate(model))
@@ -230,14 +259,28 @@ def _effective(system: System, state: State) -> Array:
 
 
 def reproduction_number(run: Run) -> Array:
-    """R(t): R0's matrix with the susceptibles, mixing and parameters of each time of a run."""
+    """R(t): R0's matrix with the susceptibles, mixing and parameters of each time of a run.
+
+    Args:
+        run: from `simulate`.
+
+    Examples:
+        >>> dm.reproduction_number(dm.simulate(model, [0, 5, 10]))
+    """
     if not isinstance(run, Run):
         raise DiffmixError("reproduction_number takes a run from simulate. For a model, use r0.")
     return run.along(_effective)
 
 
 def r0_contributions(model: Model) -> GroupArray:
-    """Each pair's share of R0, its elasticity. All add to 1, and a row's sum is its group's."""
+    """Each pair's share of R0, its elasticity. All add to 1, and a row's sum is its group's.
+
+    Args:
+        model: a `Model`.
+
+    Examples:
+        >>> dm.r0_contributions(model)
+    """
     return GroupArray(_contributions(_matrix(model)), model.labels)
 
 
@@ -253,6 +296,13 @@ def type_reproduction_number(model: Model, groups: str) -> Array:
 
     Protecting a share 1 - 1/T of them stops the infection. T is infinite if the others can
     sustain it alone.
+
+    Args:
+        model: a `Model`.
+        groups: a selector, such as "core" or "female:15-19", or a list of them.
+
+    Examples:
+        >>> dm.type_reproduction_number(model, "general")
     """
     return _type_number(_matrix(model), model.labels.mask(text("groups", groups)))
 
@@ -279,6 +329,13 @@ def invasion_number(model: Model, compartments: Sequence[str]) -> Array:
     """The reproduction number of some infected compartments, at the equilibrium of the rest.
 
     A strain can spread where another is endemic if the invasion number of its compartments is above 1.
+
+    Args:
+        model: a `Model`.
+        compartments: those of the invader.
+
+    Examples:
+        >>> dm.invasion_number(model, ["I"])
     """
     require_model(model)
     number, found = _invasion_number(model, held_empty(model.disease, "compartments", compartments))

@@ -4,12 +4,12 @@ import json
 import math
 import sys
 import tomllib
-from typing import Any
 
 from ..core.errors import DiffmixError
+from ..core.types import Document
 
 
-def assignments(given: list[str] | None) -> dict[str, Any]:
+def assignments(given: list[str] | None) -> Document:
     """KEY=VALUE pairs. A value is TOML, or else plain text."""
     found = {}
     for entry in given or []:
@@ -35,10 +35,10 @@ def say(*lines: object) -> None:
         print(line, file=sys.stderr)
 
 
-def print_json(value: Any) -> None:
+def print_json(value: object) -> None:
     """Strict JSON: a number that is not finite is null."""
 
-    def plain(node: Any) -> Any:
+    def plain(node: object) -> object:
         if isinstance(node, dict):
             return {key: plain(entry) for key, entry in node.items()}
         if isinstance(node, list | tuple):

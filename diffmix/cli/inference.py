@@ -2,14 +2,15 @@
 
 import sys
 from pathlib import Path
-from typing import Any
 
 import diffmix as dm
 
 from ..core.errors import DiffmixError, located
 from ..core.output import as_csv, refuse_existing, write_text
+from ..core.types import Document
 from ..files.copies import write_copy
 from ..files.study import Study
+from ..observations.base import Data
 from .console import assignments, print_json, say
 from .tables import packaged
 
@@ -56,9 +57,7 @@ def identify(model: Path, until: str, json: bool, seed: int, values: list[str] |
     print_json(found.to_dict()) if json else print(found)
 
 
-def _fit(
-    study: Study, data: Any, out: Path, options: dict[str, Any], overwrite: bool
-) -> dm.Posterior:
+def _fit(study: Study, data: Data, out: Path, options: Document, overwrite: bool) -> dm.Posterior:
     """Fit, and save the draws first of all."""
     for name in ("posterior.nc", "summary.csv", "report.html", _INPUTS):
         refuse_existing(out / name, overwrite)
@@ -85,7 +84,7 @@ def fit(
     values: list[str] | None,
     overwrite: bool,
     device: str | None,
-    **flags: Any,
+    **flags: object,
 ) -> None:
     study = dm.load_study(model, assignments(values))
     options = {"seed": 0} | study.fit_options | {k: v for k, v in flags.items() if v is not None}

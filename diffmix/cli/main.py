@@ -13,6 +13,7 @@ import typer
 
 from ..core.errors import DiffmixError, DiffmixWarning
 from ..core.output import as_path
+from ..core.types import Document
 
 app = typer.Typer(
     help="Simulate, fit and control infections that spread between groups who choose their partners.",
@@ -38,14 +39,14 @@ Device = Annotated[str | None, _option(help="cpu (default) or gpu.")]
 Fitted = Annotated[Path | None, _option(help="Use the draws of this fit.", metavar="DIR")]
 
 
-def _run(module: str, command: str, arguments: dict[str, Any]) -> None:
+def _run(module: str, command: str, arguments: Document) -> None:
     places = {name: as_path(x) for name, x in arguments.items() if isinstance(x, Path)}
     getattr(importlib.import_module(f".{module}", __package__), command)(**arguments | places)
 
 
 @app.command()
 def demo(out: Out = Path("diffmix-demo"), seed: Seed = 0, overwrite: Overwrite = False) -> None:
-    """Draw synthetic data, fit them twice, and write DIR/report.html."""
+    """Show a whole analysis of synthetic data. It writes DIR/report.html."""
     _run("inference", "demo", locals())
 
 
@@ -90,7 +91,7 @@ def simulate(
 
 @app.command()
 def analyze(model: ModelFile, json: Json = False, values: Set = None) -> None:
-    """Print R0, the growth rate, equilibria, mixing and sensitivities."""
+    """Print R0, growth, equilibria and sensitivities."""
     _run("models", "analyze", locals())
 
 
@@ -106,7 +107,7 @@ def synthesize(
     values: Set = None,
     overwrite: Overwrite = False,
 ) -> None:
-    """Draw the model's data, and write them with a model file ready for fit."""
+    """Draw data from a model, ready for fit."""
     _run("inference", "synthesize", locals())
 
 
@@ -191,7 +192,7 @@ def evaluate(
     values: Set = None,
     overwrite: Overwrite = False,
 ) -> None:
-    """Compare the file's [scenarios]: infections, costs and QALYs."""
+    """Compare scenarios by infections, costs and QALYs."""
     _run("planning", "evaluate", locals())
 
 

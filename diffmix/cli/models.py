@@ -4,7 +4,6 @@ import sys
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
@@ -16,6 +15,7 @@ from ..analysis.long_run import why_open
 from ..core.compiled import hastily
 from ..core.errors import DiffmixError, finite, located, whole
 from ..core.output import as_csv, refuse_existing, write_text, writing
+from ..core.types import Document
 from ..system.states import rows_of
 from ..tables.reader import as_text
 from .console import assignments, print_json, say
@@ -86,7 +86,7 @@ def describe(model: Path, out: Path | None, values: list[str] | None, overwrite:
     say(f"Wrote {out / 'description.md'}")
 
 
-def _long_run(model: dm.Model) -> dict[str, Any]:
+def _long_run(model: dm.Model) -> Document:
     try:
         if why_open(model) is None:
             return {"final_size": dm.final_size(model)}
@@ -100,7 +100,7 @@ def _long_run(model: dm.Model) -> dict[str, Any]:
         return {"long_run": f"Not known: {error}"}
 
 
-def _thresholds(model: dm.Model) -> dict[str, Any]:
+def _thresholds(model: dm.Model) -> Document:
     disease = model.disease
     ways = (f"{f.name}: {f.source or 'outside'} -> {f.target}" for f in disease.new_infections)
     found = {
@@ -115,7 +115,7 @@ def _thresholds(model: dm.Model) -> dict[str, Any]:
     return found
 
 
-def _generations(model: dm.Model) -> dict[str, Any]:
+def _generations(model: dm.Model) -> Document:
     strata = model.population.strata
     levels = [f"{k}={x}" if len(strata) > 1 else x for k, each in strata.items() for x in each]
     free = np.asarray(dm.infection_free_state(model).state)
@@ -129,7 +129,7 @@ def _generations(model: dm.Model) -> dict[str, Any]:
     }
 
 
-def _mixing(model: dm.Model) -> dict[str, Any]:
+def _mixing(model: dm.Model) -> Document:
     mixing = dm.mixing_summary(model)
     return {
         "partners": mixing.partners.values,
@@ -140,12 +140,12 @@ def _mixing(model: dm.Model) -> dict[str, Any]:
     }
 
 
-def _slopes(model: dm.Model) -> dict[str, Any]:
+def _slopes(model: dm.Model) -> Document:
     slopes = pd.DataFrame(dm.sensitivity(model, dm.r0))
     return {"r0_sensitivity": slopes[slopes["derivative"] != 0].to_dict("index")}
 
 
-def _analysis(model: dm.Model) -> dict[str, Any]:
+def _analysis(model: dm.Model) -> Document:
     if _kinds_of_case(model) > _MOST_GROUPS_SHOWN:
         return _thresholds(model)
     parts = (_thresholds, _generations, _long_run, _mixing, _slopes)
@@ -164,7 +164,7 @@ def analyze(model: Path, json: bool, values: list[str] | None) -> None:
         return print_json(found)
     groups, unit = list(study.model.groups), study.calendar.unit or "unit time"
 
-    def show(title: str, table: Any) -> None:
+    def show(title: str, table: pd.DataFrame | pd.Series) -> None:
         print(f"\n{title}\n{table.to_string(float_format='{:.5g}'.format)}")
 
     print(f"R0 {found['r0']:.6g}\ngrowth rate {found['growth_rate']:.6g} per {unit}")

@@ -8,6 +8,7 @@ import diffmix as dm
 
 from ..core.errors import DiffmixError, located
 from ..core.output import as_csv, refuse_existing, write_text
+from ..core.types import Document
 from ..files.repricing import repriced
 from .console import assignments, print_json, say
 
@@ -26,7 +27,7 @@ def evaluate(
         for name in ("totals.csv", "averted.csv", "cost_effectiveness.csv", "evaluation.html"):
             refuse_existing(out / name, overwrite)
     with located(model):
-        options = study.evaluate | ({"device": device} if device else {})
+        options: Document = study.evaluate | ({"device": device} if device else {})
         subject = (
             study.model
             if posterior is None
@@ -61,7 +62,8 @@ def optimize(
     subject = study.model if posterior is None else dm.load_posterior(posterior)
     say("Optimizing ...")
     with located(model):
-        policy = dm.optimize(subject, **study.control | ({"device": device} if device else {}))
+        options: Document = study.control | ({"device": device} if device else {})
+        policy = dm.optimize(subject, **options)
     write_text(out / "policy.csv", as_csv(policy.table()), overwrite)
     dm.report(policy, out / "report.html", unit=study.calendar.unit, overwrite=overwrite)
     print_json(policy.to_dict()) if json else print(policy)

@@ -6,12 +6,12 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib import resources
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from .. import gallery
 from ..core.errors import DiffmixError, counted, listing, located, one_of
 from ..core.output import as_csv, write_text
-from ..core.records import Document
+from ..core.types import Document
 from .console import assignments, say
 
 if TYPE_CHECKING:
@@ -98,7 +98,7 @@ def _of_model_file(path: Path, name: str | None, options: Document) -> "DataFram
 
 
 @contextmanager
-def _advised(file: Path, kind: str, settings: dict[str, Any]) -> Iterator[None]:
+def _advised(file: Path, kind: str, settings: Document) -> Iterator[None]:
     """Follow a refusal with what the file holds, and with settings under which it reads."""
     from ..tables.advice import advice
 

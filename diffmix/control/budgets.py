@@ -5,7 +5,7 @@ decision by one threshold, the largest that any limit over it needs.
 """
 
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -34,8 +34,12 @@ class Allowed(NamedTuple):
         for pool, room in self.levels:
 
             def halve(
-                _: int, ends: Any, pool: Array = pool, room: Array = room, least: Array = least
-            ) -> Any:
+                _: int,
+                ends: tuple[Array, Array],
+                pool: Array = pool,
+                room: Array = room,
+                least: Array = least,
+            ) -> tuple[Array, Array]:
                 middle = (ends[0] + ends[1]) / 2
                 x = jnp.clip(y - jnp.maximum(least, middle[pool]) * pull, 0, 1)
                 over = jax.ops.segment_sum(self.price * x, pool, room.size) > room

@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..core.types import Document
 from ..model.model import Model
 from .budgets import SHARED
 from .levers import Lever
 from .policy import Policy
-from .problem import ControlProblem, Limit
+from .problem import ControlProblem, Limit, Objective
 from .rounds import efforts_of, exactly
 from .search import Found
 
@@ -45,7 +46,7 @@ def judged(
     budget: float | None,
     base: Model,
 ) -> Policy:
-    def title(what: Any) -> str:
+    def title(what: Objective) -> str:
         return what if isinstance(what, str) else getattr(what, "__name__", "outcome")
 
     efforts = efforts_of(tuned, np.asarray(found.x))
@@ -81,7 +82,7 @@ def judged(
 
     # A lever's threshold includes the shared budget's, which one more unit of its own cannot lift.
     _, own, (shared,) = found.worth
-    worth: dict[str, Any] = {
+    worth: Document = {
         name: max(own[i] - shared, 0)
         for i, (name, x) in enumerate(levers.items())
         if x.budget is not None

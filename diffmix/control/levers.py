@@ -146,7 +146,7 @@ def _keeps_its_size(model: Model) -> bool:
     return all(f.is_tally or (f.source and f.target and not f.into) for f in disease.flows)
 
 
-def attach(name: str, lever: Any, model: Model, intervals: int) -> Handle:
+def attach(name: str, lever: object, model: Model, intervals: int) -> Handle:
     if not isinstance(lever, Lever):
         raise DiffmixError(f"it must be a Lever, not {type(lever).__name__}.")
     if name in model.changes or name in (f.name for f in model.disease.flows if lever.flow is None):

@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -22,6 +22,7 @@ from ..core.errors import (
     whole,
 )
 from ..core.parameters import Record, with_fields
+from ..core.types import Keywords
 from ..model.model import Model, require_model
 from ..model.prices import checked_price
 from ..simulation.simulate import people_at_start, warn_about_start
@@ -30,19 +31,22 @@ from .budgets import SHARED, allowed
 from .judging import judged
 from .levers import Lever, attach
 from .policy import Policy
-from .problem import AT_REST, NET_COST, OUTCOMES, ControlProblem, Limit, Prices
+from .problem import AT_REST, NET_COST, OUTCOMES, ControlProblem, Limit, Objective, Prices
 from .rounds import coarsest, search
+
+if TYPE_CHECKING:
+    from ..fitting.posterior import Posterior
 
 
 @on_its_device
 def optimize(
-    model: Any,
+    model: "Model | Posterior",
     levers: Mapping[str, Lever] | Lever,
     *,
     until: float | None = None,
-    minimize: Any = "infections",
+    minimize: Objective = "infections",
     intervals: int = 50,
-    constraints: Mapping[Any, float] | None = None,
+    constraints: Mapping[Objective, float] | None = None,
     budget: float | None = None,
     start: float | None = None,
     infection_cost: float = 0.0,
@@ -60,19 +64,34 @@ def optimize(
 ) -> Policy:
     """Find the effort on each lever, in each of `intervals` from `start` to `until`.
 
-    `minimize` is "infections", "peak_prevalence", "endemic_prevalence", "r0", "cost" (spending
-    plus `infection_cost` for each infection, at the `discount` rate), the name of a flow or an
-    output, or a function of the run.
-    `constraints` maps any of those to a ceiling. `budget` is shared by all levers. R0 and the
-    endemic prevalence make every lever constant, and need no `until`.
+    Args:
+        model: a `Model`; or a `Posterior`, when one policy is tuned on some draws and judged on
+            others.
+        levers: a `Lever`, or several by name.
+        until: the end of the policy. R0 and the endemic prevalence make every lever constant, and
+            need none.
+        minimize: "infections", "peak_prevalence", "endemic_prevalence", "r0", "cost", the name of a
+            flow or an output, or a function of the run.
+        intervals: within each, an effort is constant.
+        constraints: a ceiling for any of those outcomes.
+        budget: shared by all levers.
+        start: the beginning of the policy.
+        infection_cost: "cost" is the spending plus this for each infection.
+        discount: a continuous rate, for costs and QALYs.
+        tail: the share of the worst draws whose mean counts; 1 is the plain mean.
+        draws: of a posterior, to tune on.
+        starts: of the search.
+        iterations: the most for each.
+        seed: the same seed gives the same result.
+        maximize: "net_benefit", in which the levers' spending is a cost too.
+        cost: as for `evaluate`.
+        qalys_lost: the same.
+        willingness_to_pay: the same.
+        device: "cpu", or "gpu" to run all draws together on one.
 
-    `maximize="net_benefit"` takes `cost`, `qalys_lost` and `willingness_to_pay` as `evaluate` does,
-    and counts the levers' spending as a cost too.
-
-    Given a posterior for `model`, one policy is tuned on `draws` of it, for the mean of their
-    worst `tail` (1 is the plain mean), and then judged on others.
-
-    With `device="gpu"`, all starts and draws run together on a GPU.
+    Examples:
+        >>> lever = dm.Lever("disease.recovery", effect="add", bounds=(0, 0.5), budget=1)
+        >>> dm.optimize(model, lever, until=10, intervals=5, starts=1).table()
     """
     tuning, judging, base, origin = _draws(model, draws)
     levers = dict(Record({"lever": levers} if isinstance(levers, Lever) else levers).items())
@@ -159,7 +178,12 @@ def optimize(
 
 
 def _burden(
-    model: Model, maximize: Any, minimize: Any, cost: Any, qalys_lost: Any, worth: Any
+    model: Model,
+    maximize: str | None,
+    minimize: Objective,
+    cost: Any,
+    qalys_lost: str | None,
+    worth: float | None,
 ) -> str | None:
     """One formula for the costs, and for the QALYs lost at their worth."""
     if maximize is None:
@@ -179,23 +203,30 @@ def _burden(
     return " + ".join(f"({term})" for term in terms if term) or None
 
 
-def _draws(model: Any, draws: int) -> tuple[Model, Model, Model, float]:
-    """Models to tune on and to judge on, each with a leading axis; the plain one; its start."""
+class _Draws(NamedTuple):
+    tuning: Model  # with a leading axis
+    judging: Model  # the same, of other draws
+    plain: Model
+    origin: float
 
-    def take(models: Model, index: Any) -> Model:
+
+def _draws(model: Any, draws: int) -> _Draws:
+    def take(models: Model, index: np.ndarray | None) -> Model:
         return jax.tree.map(
             lambda x: jax.device_put(np.asarray(x)[index]) if eqx.is_array(x) else x, models
         )
 
     if not hasattr(model, "models"):
         require_model(model)
-        return take(model, None), take(model, None), model, model.origin
+        return _Draws(take(model, None), take(model, None), model, model.origin)
     models = model.models(5 * whole("draws", draws, 2, 2000))
     tuned = np.arange(len(models.population.size)) % 5 == 0
-    return take(models, tuned), take(models, ~tuned), model.mean_model(), model.calendar.origin
+    return _Draws(
+        take(models, tuned), take(models, ~tuned), model.mean_model(), model.calendar.origin
+    )
 
 
-def _ceilings(constraints: Any, levers: Mapping[str, Any], budget: Any) -> dict[Limit, float]:
+def _ceilings(constraints: Any, levers: Keywords, budget: float | None) -> dict[Limit, float]:
     if not levers:
         raise DiffmixError("there are no levers. Give one, such as Lever('disease.transmission').")
     if SHARED in levers and budget is not None:

@@ -2,13 +2,17 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from ..core import plotting
+from ..core.types import Document
 from ..model.model import Model
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True, repr=False)
@@ -53,15 +57,15 @@ class Policy:
         """The effort by lever, group, start and end."""
         return self._table.copy()
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> Document:
         names = [name for name in vars(self) if not name.startswith("_") and name != "model"]
         names += ["converged"] if self.net_benefit is None else ["converged", "net_benefit"]
         return {name: getattr(self, name) for name in names}
 
-    def plot(self, unit: str | None = None) -> Any:
+    def plot(self, unit: str | None = None) -> "Figure":
         """A Matplotlib figure of each lever's effort, and of the prevalence that results."""
         levers = list(self._table.groupby("lever", sort=False))
-        figure, axes = plotting.panels(len(levers) + 1, columns=2)
+        figure, axes = plotting.panels(len(levers) + 1, columns=2, height=3.4)
         for ax, (lever, rows) in zip(axes, levers, strict=False):
             for i, (group, part) in enumerate(rows.groupby("group", sort=False)):
                 edges = np.append(part["start"], part["end"].iloc[-1])
@@ -78,7 +82,7 @@ class Policy:
         axes[-1].set(title="prevalence", ylabel="infectious (% of everyone)")
         for ax in axes:
             ax.set_xlabel(plotting.time_label(unit))
-            plotting.legend(ax)
+            plotting.legend_under(ax)
         return figure
 
     def accounts(self) -> list[str]:

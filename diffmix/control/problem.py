@@ -1,7 +1,8 @@
 """A policy's outcome and constraints, as pure functions of its decisions."""
 
 import math
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -14,6 +15,7 @@ from ..analysis.outcomes import overall_prevalence
 from ..analysis.thresholds import r0
 from ..core.arrays import AnyArray
 from ..core.parameters import Record, with_fields
+from ..core.types import Number
 from ..model.disease import INCIDENCE
 from ..model.model import Model
 from ..simulation.accuracy import Accuracy
@@ -27,13 +29,14 @@ from .levers import Handle
 AT_REST = ("r0", "endemic_prevalence")
 OUTCOMES = ("infections", "peak_prevalence", "cost", *AT_REST)
 NET_COST = "net_cost"  # what is minimized to maximize the net benefit
+Objective = str | Callable[[Run], Array]  # an outcome's name, or a function of the run
 Integrator = Accuracy | EvenSteps
 
 
 class Limit(NamedTuple):
     """What a constraint holds down: an outcome, or with `lever` set, "budget" or "cap"."""
 
-    what: Any
+    what: Objective
     lever: str | None = None  # "" for all levers together
 
 
@@ -62,23 +65,23 @@ class ControlProblem(eqx.Module):
     times: Array  # from the model's start, through every edge
     prices: Prices
     lead: int = eqx.field(static=True)  # the times before the policy starts
-    minimize: Any = eqx.field(static=True)
+    minimize: Objective = eqx.field(static=True)
     limits: tuple[Limit, ...] = eqx.field(static=True)
     tail: float = eqx.field(static=True)  # the worst share of the draws that counts
     burden: str | None = eqx.field(static=True)  # costs, and QALYs at their worth, as one formula
     together: bool = eqx.field(static=True)  # whether the draws run all at once, as suits a GPU
 
-    def efforts(self, x: Any) -> list[Array]:
+    def efforts(self, x: Number) -> list[Array]:
         cuts = np.cumsum([math.prod(handle.shape) for handle in self.handles])[:-1]
         parts = zip(self.handles, jnp.split(x, cuts), strict=True)
         return [handle.effort(part, self.edges.size - 1) for handle, part in parts]
 
-    def under(self, model: Model, efforts: list[Any]) -> Model:
+    def under(self, model: Model, efforts: list[Array] | list[np.ndarray]) -> Model:
         for handle, effort in zip(self.handles, efforts, strict=True):
             model = handle.applied(model, effort, self.edges)
         return model
 
-    def at_rest(self, model: Model, efforts: list[Array]) -> Model:
+    def at_rest(self, model: Model, efforts: list[Array] | list[np.ndarray]) -> Model:
         """The model as `r0` sees it, before any change, but with each lever's effort in force."""
         model = self.under(with_fields(model.refreshed(), changes=Record()), efforts)
         return model.in_phase(model.time, [jnp.asarray(1)] * len(self.handles))
@@ -130,7 +133,7 @@ class ControlProblem(eqx.Module):
             for handle, effort in zip(self.handles, efforts, strict=True)
         }
 
-        def measure(what: Any, lever: str | None = None) -> Array:
+        def measure(what: Objective, lever: str | None = None) -> Array:
             if lever is not None:
                 own = [spent for name, spent in spending.items() if lever in ("", name)]
                 return own[0].pace if what == "cap" else jnp.sum(jnp.stack([x.total for x in own]))
@@ -165,7 +168,9 @@ class ControlProblem(eqx.Module):
         weights = np.clip(self.tail * len(values) - np.arange(len(values)), 0, 1)
         return jnp.tensordot(weights / weights.sum(), -jnp.sort(-values, axis=0), 1)
 
-    def summed_up(self, outcome: Outcome, sharpness: Any = None) -> tuple[Array, list[Array]]:
+    def summed_up(
+        self, outcome: Outcome, sharpness: Number | None = None
+    ) -> tuple[Array, list[Array]]:
         """The objective and the limited values. With `sharpness`, a peak is smoothed."""
         each = outcome.objective.max(axis=1)
         if sharpness is not None and outcome.objective.shape[1] > 1:

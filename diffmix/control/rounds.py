@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from ..core.arrays import AnyArray
 from ..core.compiled import compiled
 from ..core.errors import SolveError
 from ..simulation.accuracy import Accuracy
@@ -19,12 +20,14 @@ _SLACK = 1e-6  # Constraints aim this far inside their ceilings.
 
 
 @compiled
-def evaluate(problem: ControlProblem, efforts: Any, integrator: Integrator) -> Any:
+def evaluate(problem: ControlProblem, efforts: list[AnyArray], integrator: Integrator) -> Any:
     outcome = problem.outcomes(efforts, integrator)
     return outcome, *problem.summed_up(outcome)
 
 
-def exactly(problem: ControlProblem, efforts: Any) -> tuple[Outcome, float, list[np.ndarray]]:
+def exactly(
+    problem: ControlProblem, efforts: list[AnyArray]
+) -> tuple[Outcome, float, list[np.ndarray]]:
     outcome, objective, limited = jax.device_get(evaluate(problem, efforts, _EXACT))
     if np.isnan(objective) or any(np.isnan(x).any() for x in limited):
         raise SolveError(

@@ -7,21 +7,24 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import PyTree
+
+from .types import Number, Tree
 
 AnyArray = Any  # NumPy's or JAX's: built on the host, and traced in compiled code
 
 
-def is_concrete(tree: Any) -> bool:
+def is_concrete(tree: PyTree) -> bool:
     """Whether the numbers can be looked at, as they cannot be under jit or vmap."""
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def frozen(tree: Any) -> Any:
+def frozen(tree: Tree) -> Tree:
     """The same tree, cut off from differentiation."""
     return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if eqx.is_array(x) else x, tree)
 
 
-def ratio(top: Any, bottom: Any) -> Array:
+def ratio(top: AnyArray, bottom: Number) -> Array:
     """top / bottom, and 0 where there is nobody to divide by."""
     # Below this size the square in the derivative of a quotient underflows.
     some = bottom > float(np.finfo(jnp.result_type(bottom, float)).tiny) ** 0.45
@@ -51,7 +54,7 @@ def outer(left: Array, right: Array) -> Array:
     return left[:, None] * right[None, :]
 
 
-def or_nan(ok: Any, value: Array) -> Array:
+def or_nan(ok: Number, value: Array) -> Array:
     """Spoil a value, and its gradient too, unless `ok`."""
     return value * jnp.where(ok, 1, jnp.nan).astype(value.dtype)
 

@@ -1,11 +1,12 @@
 """Turning values given by group, by stratum, as formulas or as functions into checked arrays."""
 
 import inspect
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from types import ModuleType
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import PyTree
 
 from . import expressions
 from .arrays import AnyArray, is_concrete
@@ -13,6 +14,7 @@ from .errors import DiffmixError, listing, located, suggestion
 from .labels import Labels
 from .parameters import GROUP, PAIR, Domain, Pending, as_parameter, put, real, walk
 from .paths import axes_of, select
+from .types import Keywords
 
 PARTNER = "partner_"
 
@@ -67,7 +69,7 @@ def names_in(given: Any) -> tuple[str, ...]:
     return tuple(dict.fromkeys(name for names in found for name in names))
 
 
-def bind(tree: Any, labels: Labels, values: Mapping[str, AnyArray], place: str = "") -> Any:
+def bind(tree: PyTree, labels: Labels, values: Mapping[str, AnyArray], place: str = "") -> PyTree:
     """The tree with every number an array of an allowed shape, within its domain."""
     for steps, value, domain in walk(tree):
         path = ".".join(filter(None, (place, *steps)))
@@ -120,7 +122,13 @@ def check_shape(path: str, shape: tuple[int, ...], domain: Domain, labels: Label
     raise DiffmixError(f"{path} has shape {shape}; it takes {wanted}.")
 
 
-def entry_name(path: str, index: Any, shape: Any, domain: Domain | None, labels: Labels) -> str:
+def entry_name(
+    path: str,
+    index: Sequence[int | np.integer],
+    shape: tuple[int, ...],
+    domain: Domain | None,
+    labels: Labels,
+) -> str:
     """The path of one entry of an array."""
     axes = axes_of(shape, domain, labels)
     ticks = [labels.groups[i] if a in PAIR else str(i) for a, i in zip(axes, index, strict=True)]
@@ -197,7 +205,7 @@ def _over_all_pairs(value: AnyArray, scope: Scope) -> AnyArray:
     return scope.xp.broadcast_to(value, (n, n))
 
 
-def _by_stratum(given: Mapping[str, Any], domain: Domain, scope: Scope) -> AnyArray:
+def _by_stratum(given: Keywords, domain: Domain, scope: Scope) -> AnyArray:
     """The product of one factor for each stratum named."""
     factors = []
     for stratum, entry in given.items():
@@ -216,7 +224,7 @@ def _by_stratum(given: Mapping[str, Any], domain: Domain, scope: Scope) -> AnyAr
     return product
 
 
-def _by_selector(given: Mapping[Any, Any], domain: Domain, scope: Scope) -> AnyArray:
+def _by_selector(given: Mapping, domain: Domain, scope: Scope) -> AnyArray:
     """Values by selector; a later one overrides an earlier one."""
     labels, flat = scope.labels, dict[str, Any]()
     for key, value in given.items():
@@ -251,7 +259,7 @@ def _by_selector(given: Mapping[Any, Any], domain: Domain, scope: Scope) -> AnyA
     return array
 
 
-def arguments_of(function: Callable[..., Any], traits: Any, axes: int) -> list[str]:
+def arguments_of(function: Callable, traits: Collection[str], axes: int) -> list[str]:
     """The traits that a function takes. With a single trait, its arguments may have any names."""
     signature = inspect.signature(function).parameters
     wanted = [name for name, p in signature.items() if p.default is p.empty]
@@ -262,7 +270,7 @@ def arguments_of(function: Callable[..., Any], traits: Any, axes: int) -> list[s
     return wanted
 
 
-def _of_function(function: Callable[..., Any], domain: Domain, scope: Scope) -> AnyArray:
+def _of_function(function: Callable, domain: Domain, scope: Scope) -> AnyArray:
     by_pair, n = domain.axes == PAIR, len(scope.labels)
     wanted = arguments_of(function, scope.values, len(domain.axes))
     if domain.by_row and not any(map(scope.is_by_pair, wanted)):

@@ -68,14 +68,14 @@ def located(place: object) -> Iterator[None]:
         raise type(error)(f"{place}: {error}") from None
 
 
-def one_of(name: str, value: Any, choices: Iterable[str]) -> str:
+def one_of(name: str, value: object, choices: Iterable[str]) -> str:
     choices = list(choices)
     if not isinstance(value, str) or value not in choices:
         raise DiffmixError(f'{name} cannot be "{value}". {suggestion(value, choices)}')
     return value
 
 
-def whole(name: str, value: Any, low: int = 1, high: int = 10**9) -> int:
+def whole(name: str, value: object, low: int = 1, high: int = 10**9) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
         raise DiffmixError(f"{name} is {value!r}; it must be a whole number.")
     if not low <= int(value) <= high:
@@ -94,23 +94,23 @@ def finite(name: str, value: Any, above: float = -math.inf) -> float:
     return number
 
 
-def not_negative(name: str, value: Any) -> float:
-    if finite(name, value) < 0:
+def not_negative(name: str, value: object) -> float:
+    if (number := finite(name, value)) < 0:
         raise DiffmixError(f"{name} is {value}; it cannot be negative.")
-    return float(value)
+    return number
 
 
-def as_seed(value: Any) -> int:
+def as_seed(value: object) -> int:
     return whole("seed", value, 0, 2**63 - 1)
 
 
-def text(name: str, value: Any) -> str:
+def text(name: str, value: object) -> str:
     if not isinstance(value, str) or not value.strip():
         raise DiffmixError(f"{name} is {value!r}; it must be a name or other text.")
     return value
 
 
-def names(name: str, values: Any) -> tuple[str, ...]:
+def names(name: str, values: object) -> tuple[str, ...]:
     """A list of distinct names. Numbers serve as names too."""
     if isinstance(values, str | dict) or not isinstance(values, Iterable):
         raise DiffmixError(f'{name} is {values!r}; it must be a list of names, such as ["a", "b"].')

@@ -27,7 +27,16 @@ from jax.tree_util import PyTreeDef
 
 from . import cache
 
-_LIBRARIES = ("jax", "jaxlib", "equinox", "diffrax", "optimistix", "lineax", "numpyro", "optax")
+_LIBRARIES: tuple[str, ...] = (
+    "jax",
+    "jaxlib",
+    "equinox",
+    "diffrax",
+    "optimistix",
+    "lineax",
+    "numpyro",
+    "optax",
+)
 _LIBRARIES += ("numpy", "scipy")
 _KNOWN_CODE = {"diffmix", "builtins", "copyreg", *_LIBRARIES}
 # Where XLA still has its older code generators, they compile in half the time and run as fast.
@@ -44,7 +53,7 @@ class _Shortcut(NamedTuple):
 class _KnownCodeOnly(pickle.Pickler):
     """A pickle names classes and functions, and would not show an edit to one of the user's."""
 
-    def reducer_override(self, thing: object) -> object:
+    def reducer_override(self, thing: object) -> types.NotImplementedType:
         is_code = isinstance(thing, type | types.FunctionType | types.BuiltinFunctionType)
         if is_code and str(thing.__module__).partition(".")[0] not in _KNOWN_CODE:
             raise pickle.PicklingError(f"{thing} is the user's own")
@@ -147,7 +156,7 @@ def prepared(identity: object, lower: Callable[[], Lowered]) -> Callable[[], Com
         return lambda: loaded
     lowered = lower()
     text = lowered.as_text()
-    if not _stands_alone(text, lowered.in_tree.num_leaves):
+    if not _stands_alone(text, len(jax.tree.leaves(lowered.args_info))):
         return functools.partial(_compile, lowered)
     key = _key(text.encode())
     shortcut = _Shortcut(key, lowered.in_tree, lowered.out_tree, "@lapack_" in text)

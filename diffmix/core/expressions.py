@@ -9,6 +9,7 @@ import re
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from types import ModuleType
 from typing import Any
 
 import jax.numpy as jnp
@@ -98,7 +99,7 @@ def variables(expression: Expression) -> tuple[str, ...]:
 def evaluate(
     expression: Expression,
     lookup: Callable[[str], Any],
-    xp: Any = jnp,
+    xp: ModuleType = jnp,
     groups: int = 1,
     functions: Mapping[str, Callable[..., Any]] | None = None,
 ) -> Any:

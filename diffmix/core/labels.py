@@ -5,7 +5,6 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -27,7 +26,7 @@ class Labels:
     strata: tuple[tuple[str, tuple[str, ...]], ...]
 
     @staticmethod
-    def of(strata: Any) -> "Labels":
+    def of(strata: object) -> "Labels":
         if not isinstance(strata, Mapping) or not strata:
             raise DiffmixError('population.strata must name levels, as in {"sex": ["f", "m"]}.')
         count = math.prod(len(v) if hasattr(v, "__len__") else 1 for v in strata.values())

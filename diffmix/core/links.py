@@ -15,6 +15,7 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import equinox as eqx
+from jaxtyping import PyTree
 
 from .arrays import AnyArray
 from .binding import names_in
@@ -57,13 +58,13 @@ class Linked(NamedTuple):
     domain: Domain
 
 
-def _inline_records(node: Any) -> dict[str, Record]:
+def _inline_records(node: PyTree) -> dict[str, Record]:
     fields = fields_with_paths(node)
     return {f.name: getattr(node, f.name) for f in fields if f.metadata.get("inline")}
 
 
 def links_in(
-    node: Any, domain: Domain | None = None, steps: tuple[str, ...] = ()
+    node: PyTree, domain: Domain | None = None, steps: tuple[str, ...] = ()
 ) -> Iterator[Linked]:
     parts = children(node, domain)
     for owner in (node, *_inline_records(node).values()):
@@ -74,7 +75,7 @@ def links_in(
             yield from links_in(child, inner, (*steps, name))
 
 
-def _owning(owner: Any, name: str, link: Link | None) -> Any:
+def _owning(owner: PyTree, name: str, link: Link | None) -> PyTree:
     for field, record in _inline_records(owner).items():
         if name in record:
             return with_fields(owner, **{field: _owning(record, name, link)})
@@ -86,7 +87,7 @@ def _owning(owner: Any, name: str, link: Link | None) -> Any:
     return owner
 
 
-def with_link(tree: Any, steps: tuple[str, ...], link: Link | None) -> Any:
+def with_link(tree: PyTree, steps: tuple[str, ...], link: Link | None) -> PyTree:
     """The tree with another link, or none, for the number at `steps`."""
     owner = tree
     for step in steps[:-1]:

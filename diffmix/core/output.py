@@ -6,9 +6,12 @@ import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 from .errors import DiffmixError
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 PathLike = str | os.PathLike[str]
 
@@ -51,12 +54,12 @@ def write_text(path: PathLike, content: str, overwrite: bool) -> None:
         scratch.write_text(content, encoding="utf-8", newline="")
 
 
-def as_csv(table: Any, index: bool = False) -> str:
+def as_csv(table: "pd.DataFrame", index: bool = False) -> str:
     """A pandas table as CSV. An apostrophe stops a spreadsheet from running text as a formula."""
 
-    def inert(cell: Any) -> Any:
+    def inert(cell: object) -> object:
         risky = isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@"))
-        return f"'{cell}" if risky and not re.fullmatch(r"-[\d.]+(e[+-]\d+)?", cell) else cell
+        return f"'{cell}" if risky and not re.fullmatch(r"-[\d.]+(e[+-]\d+)?", str(cell)) else cell
 
     table = table.reset_index() if index else table.copy()
     for name in table.columns:

@@ -11,8 +11,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 
 from .errors import DiffmixError, suggestion
+from .types import Keywords, Tree
 
 Numbers = Any  # whatever `as_parameter` takes; a float array once it is in a model
 GROUP = ("group",)
@@ -124,7 +126,7 @@ class Record(Part):
         if isinstance(entries, Record) and entries.formula_links:
             self.formula_links = entries.formula_links
 
-    def with_entries(self, entries: Mapping[str, Any]) -> "Record":
+    def with_entries(self, entries: Keywords) -> "Record":
         """Other entries, with the same formulas."""
         return with_fields(self, _names=tuple(entries), _values=tuple(entries.values()))
 
@@ -163,11 +165,11 @@ def parameters(domain: Domain, *, inline: bool = False, **options: Any) -> Any:
     )
 
 
-def is_number(node: Any) -> bool:
+def is_number(node: PyTree) -> bool:
     return isinstance(node, Pending) or eqx.is_inexact_array(node)
 
 
-def children(node: Any, domain: Domain | None = None) -> dict[str, tuple[Any, Domain | None]]:
+def children(node: PyTree, domain: Domain | None = None) -> dict[str, tuple[Any, Domain | None]]:
     """The parts of a node by the names that paths use, each with its declared domain."""
     if isinstance(node, Record) and node.marked and domain is not None:
         by_pair = dataclasses.replace(domain, axes=PAIR, by_row=True)
@@ -199,7 +201,7 @@ def _fields_with_paths(kind: type) -> tuple[dataclasses.Field[Any], ...]:
     return tuple(field for field in shown if not field.name.startswith("_"))
 
 
-def with_fields(module: Any, **fields: Any) -> Any:
+def with_fields(module: Tree, **fields: object) -> Tree:
     """A copy of a module with other fields, and no checks."""
     module = copy.copy(module)
     for name, value in fields.items():
@@ -207,7 +209,7 @@ def with_fields(module: Any, **fields: Any) -> Any:
     return module
 
 
-def with_child(node: Any, name: str, value: Any) -> Any:
+def with_child(node: PyTree, name: str, value: Any) -> PyTree:
     if isinstance(node, Record):
         return node.with_entries({**dict(node.items()), name: value})
     if isinstance(node, dict):
@@ -222,7 +224,7 @@ def with_child(node: Any, name: str, value: Any) -> Any:
 
 
 def walk(
-    node: Any, domain: Domain | None = None, steps: tuple[str, ...] = ()
+    node: PyTree, domain: Domain | None = None, steps: tuple[str, ...] = ()
 ) -> Iterator[tuple[tuple[str, ...], Any, Domain | None]]:
     """Every number in a tree: the steps that lead to it, its value and its domain."""
     if is_number(node):
@@ -231,9 +233,9 @@ def walk(
         yield from walk(child, inner, (*steps, name))
 
 
-def spelled(tree: Any, heading: str) -> str:
-    """A heading, and under it each number in the tree by its path."""
-    lines = [heading]
+def values_as_text(tree: PyTree) -> dict[str, str]:
+    """Each number in the tree, by its path."""
+    found = {}
     for steps, value, _ in walk(tree):
         if isinstance(value, Pending):
             shown = repr(value.given)
@@ -241,17 +243,21 @@ def spelled(tree: Any, heading: str) -> str:
             shown = f"array of shape {np.shape(value)}"
         else:
             shown = " ".join(np.array2string(np.asarray(value), separator=", ").split())
-        lines.append(f"  {'.'.join(steps)} = {shown}")
-    return "\n".join(lines)
+        found[".".join(steps)] = shown
+    return found
 
 
-def put(node: Any, steps: tuple[str, ...], value: Any) -> Any:
+def spelled(tree: PyTree, heading: str) -> str:
+    return "\n".join([heading, *(f"  {path} = {x}" for path, x in values_as_text(tree).items())])
+
+
+def put(node: PyTree, steps: tuple[str, ...], value: Any) -> PyTree:
     if not steps:
         return value
     return with_child(node, steps[0], put(children(node)[steps[0]][0], steps[1:], value))
 
 
-def in_range(tree: Any) -> jax.Array:
+def in_range(tree: PyTree) -> jax.Array:
     """Whether every number is within its domain, as a value that compiled code can use."""
     checks = [jnp.all((domain or real()).allows(leaf)) for _, leaf, domain in walk(tree)]
     return jnp.all(jnp.stack(checks)) if checks else jnp.asarray(True)

@@ -3,15 +3,17 @@
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import PyTree
 
+from .arrays import AnyArray
 from .errors import DiffmixError, counted, located, suggestion
 from .labels import Labels
 from .parameters import PAIR, Domain, children, is_number, put, real, walk
+from .types import Tree
 
 
 @dataclass(frozen=True)
@@ -65,7 +67,7 @@ class Target:
         shared = zip(self.positions, other.positions, strict=False)
         return self.steps == other.steps and all(set(a) & set(b) for a, b in shared)
 
-    def _whole(self, tree: Any) -> Array:
+    def _whole(self, tree: PyTree) -> Array:
         for step in self.steps:
             tree = children(tree)[step][0]
         if self.chosen is None:
@@ -73,13 +75,13 @@ class Target:
         tree = tree.reshape(tree.shape + (1,) * (len(self.extent) - tree.ndim))
         return jnp.broadcast_to(tree, self.extent)
 
-    def get(self, tree: Any) -> Array:
+    def get(self, tree: PyTree) -> Array:
         whole = self._whole(tree)
         for axis, positions in enumerate(self.chosen or ()):
             whole = jnp.take(whole, np.asarray(positions), axis=axis, mode="clip")
         return whole if self.chosen is None else whole.reshape(self.shape)
 
-    def set(self, tree: Any, value: Any) -> Any:
+    def set(self, tree: Tree, value: AnyArray) -> Tree:
         """The tree with the selection set to a scalar, or to an array of its shape."""
         old, shape = self._whole(tree), jnp.shape(value)
         if self.chosen is None:
@@ -104,7 +106,7 @@ def axes_of(shape: tuple[int, ...], domain: Domain | None, labels: Labels) -> tu
     return tuple(f"axis{i}" for i in range(len(shape)))
 
 
-def resolve(tree: Any, path: Any, labels: Labels) -> Target:
+def resolve(tree: PyTree, path: object, labels: Labels) -> Target:
     """Find what a path names, or say what is wrong with it."""
     if not isinstance(path, str):
         raise DiffmixError(f'a path is text, such as "disease.transmission", not {path!r}.')

@@ -4,13 +4,10 @@ import hashlib
 import importlib.metadata
 import platform
 import sys
-from typing import Any
 
 import numpy as np
 
 from .errors import DiffmixError
-
-Document = dict[str, Any]  # plain data, as TOML or JSON holds it
 
 
 def versions() -> dict[str, str]:
@@ -24,7 +21,7 @@ def versions() -> dict[str, str]:
     }
 
 
-def require_format(what: str, found: Any, newest: int) -> None:
+def require_format(what: str, found: object, newest: int) -> None:
     if type(found) is not int or found < 1:
         raise DiffmixError(f"{what} has no valid format number; it should say format = {newest}.")
     if found > newest:
@@ -33,7 +30,7 @@ def require_format(what: str, found: Any, newest: int) -> None:
         )
 
 
-def fingerprint(description: Any, tree: Any) -> str:
+def fingerprint(description: object, tree: object) -> str:
     """A digest of some text and of every array in a tree."""
     import jax
 

@@ -15,7 +15,7 @@ _SECONDS_BETWEEN_COUNTS = 1.0
 
 class Workers(NamedTuple):
     executor: Executor
-    count: Callable[[], int]  # of their threads, which on a cluster may grow at any time
+    threads: Callable[[], int]  # how many they have, which on a cluster may grow at any time
 
     def results(
         self, tasks: Iterable[tuple[Label, Callable[[], Result]]]
@@ -24,7 +24,7 @@ class Workers(NamedTuple):
         waiting, pending = iter(tasks), dict[Future[Result], Label]()
         try:
             while True:
-                room = 2 * max(self.count(), 1)
+                room = 2 * max(self.threads(), 1)
                 while len(pending) < room and (task := next(waiting, None)) is not None:
                     pending[self.executor.submit(task[1])] = task[0]
                 if not pending:

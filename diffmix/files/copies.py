@@ -9,6 +9,7 @@ import tomlkit
 
 from ..core.errors import DiffmixError
 from ..core.output import as_csv, refuse_existing, write_text
+from ..core.types import Keywords
 from ..observations.base import Observation, table_of
 from ..tables.options import Options
 from ..tables.reader import as_text
@@ -27,7 +28,7 @@ def _table_text(observation: Observation, drawn: bool) -> str:
     return as_csv(rows[first + [column for column in rows if column not in first]])
 
 
-def _has_file(node: Any) -> bool:
+def _has_file(node: object) -> bool:
     return isinstance(node, Mapping) and ("file" in node or any(map(_has_file, node.values())))
 
 
@@ -38,7 +39,7 @@ def write_copy(
     *,
     overwrite: bool,
     drawn: bool = False,
-    fit: Mapping[str, Any] | None = None,
+    fit: Keywords | None = None,
 ) -> Path:
     """Write tidy tables, and the model file pointing at them. `drawn` marks synthetic data."""
     copy: Any = tomlkit.parse(study.text)

@@ -1,9 +1,8 @@
 """A saved fit under a model file whose prices or outputs have been edited since."""
 
-from typing import Any
-
 from ..core.errors import DiffmixError
 from ..core.parameters import with_fields
+from ..core.types import Document
 from ..fitting.posterior import Posterior
 from ..model.checks import unused
 from ..model.documents import to_document
@@ -11,7 +10,7 @@ from ..model.model import Model
 from ..priors.unknowns import opened_for
 
 
-def _as_fitted(model: Model, posterior: Posterior) -> dict[str, Any]:
+def _as_fitted(model: Model, posterior: Posterior) -> Document:
     """All in a model that the fit rests on, at its first draw."""
     drawn = {k: x[0] for k, x in posterior.fitted_arrays(1).items() if not k.startswith("data.")}
     document = to_document(model.holding(drawn)) or {}
@@ -23,7 +22,7 @@ def _as_fitted(model: Model, posterior: Posterior) -> dict[str, Any]:
     return document | {"parameters": own, "outputs": observed, "start": model.origin}
 
 
-def _first_difference(one: Any, other: Any, place: str = "") -> str | None:
+def _first_difference(one: object, other: object, place: str = "") -> str | None:
     if not isinstance(one, dict) or not isinstance(other, dict):
         return None if one == other else place.lstrip(".")
     found = (_first_difference(one.get(k), other.get(k), f"{place}.{k}") for k in one | other)

@@ -4,7 +4,8 @@ import tomllib
 from pathlib import Path
 
 from ..core.errors import DiffmixError
-from ..core.records import Document, require_format
+from ..core.records import require_format
+from ..core.types import Document
 from ..tables.sheet import decode
 
 FORMAT = 1

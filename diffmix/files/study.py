@@ -2,14 +2,14 @@
 
 import datetime
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from importlib import resources
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from jaxtyping import PyTree
 
 from .. import gallery
 from ..control.levers import Lever
@@ -17,6 +17,7 @@ from ..control.optimize import optimize
 from ..core.binding import formulas_in
 from ..core.errors import DiffmixError, counted, finite, listing, located, suggestion, text
 from ..core.output import PathLike, as_path
+from ..core.types import Document, Given, Keywords
 from ..fitting.density import Problem
 from ..fitting.sampling_run import Settings
 from ..model import documents
@@ -61,9 +62,9 @@ class Study:
     path: Path
     model: Model
     calendar: Calendar
-    priors: dict[str, Any]
+    priors: Document
     text: str
-    document: dict[str, Any]
+    document: Document
 
     def data(self) -> list[Observation]:
         """The observations under [data], read from their files."""
@@ -90,14 +91,14 @@ class Study:
         return found
 
     @property
-    def fit_options(self) -> dict[str, Any]:
+    def fit_options(self) -> Document:
         """[fit], as keywords for `fit`."""
         options = self.document.get("fit", {})
         construct(Settings, options, "fit")
         return dict(options)
 
     @property
-    def scenarios(self) -> dict[str, Any]:
+    def scenarios(self) -> Document:
         """[scenarios], for `forecast` and `evaluate`."""
         found = {}
         for name, table in as_table("scenarios", self.document.get("scenarios", {})).items():
@@ -108,7 +109,7 @@ class Study:
         return found
 
     @property
-    def evaluate(self) -> dict[str, Any]:
+    def evaluate(self) -> Document:
         """[evaluate], as keywords for `evaluate`, with the priors of prices that no fit can use."""
         table = self.section("evaluate", list(inspect.signature(evaluate).parameters)[2:])
         if "until" not in table:
@@ -120,7 +121,7 @@ class Study:
         return table | ({"priors": priors} if priors else {})
 
     @property
-    def control(self) -> dict[str, Any]:
+    def control(self) -> Document:
         """[control], as keywords for `optimize`."""
         table = self.section("control", list(inspect.signature(optimize).parameters)[1:])
         levers = as_table("control.levers", table.get("levers", {})).items()
@@ -132,7 +133,7 @@ class Study:
         }
 
     @property
-    def sweep(self) -> dict[str, Any]:
+    def sweep(self) -> Document:
         """[sweep], as keywords for `sweep`."""
         table = self.section("sweep", _SWEEP_KEYS)
         read_outputs(table.get("outputs", "r0"), self.model)
@@ -153,7 +154,7 @@ class Study:
                 )
         return table
 
-    def section(self, name: str, keys: Any) -> dict[str, Any]:
+    def section(self, name: str, keys: Collection[str]) -> Document:
         if name not in self.document:
             raise DiffmixError(f"the section [{name}] is missing.")
         return _known(as_table(name, self.document[name]), keys, f"{name}: ")
@@ -165,15 +166,15 @@ class Study:
         )
 
 
-def _known(table: dict[str, Any], keys: Any, place: str = "") -> dict[str, Any]:
+def _known(table: Document, keys: Collection[str], place: str = "") -> Document:
     for key in (key for key in table if key not in keys):
         raise DiffmixError(f'{place}unknown key "{key}". {suggestion(key, keys)}')
     return table
 
 
-def _flat(table: Mapping[str, Any], stop: str | None = None) -> dict[str, Any]:
+def _flat(table: Keywords, stop: str | None = None) -> Document:
     """A path written without quotes is nested tables in TOML; join it up again."""
-    flat: dict[str, Any] = {}
+    flat: Document = {}
     for key, value in table.items():
         if isinstance(value, dict) and "." not in key and stop not in value:
             flat |= {f"{key}.{k}": v for k, v in _flat(value, stop).items()}
@@ -182,7 +183,7 @@ def _flat(table: Mapping[str, Any], stop: str | None = None) -> dict[str, Any]:
     return flat
 
 
-def _priors_of_prices(document: dict[str, Any], model: Model) -> dict[str, Any]:
+def _priors_of_prices(document: Document, model: Model) -> Document:
     """Those under [priors] whose parameters only [evaluate] reads."""
     if "evaluate" not in document:
         return {}
@@ -204,7 +205,7 @@ def _scenarios(file: Path) -> pd.DataFrame:
     return pd.DataFrame({c: read_numbers(sheet, cells, decimal)[0] for c, cells in columns.items()})
 
 
-def _with_times(node: Any, calendar: Calendar) -> Any:
+def _with_times(node: object, calendar: Calendar) -> PyTree:
     """Dates as the model's times."""
     if isinstance(node, dict):
         return {key: _with_times(value, calendar) for key, value in node.items()}
@@ -213,7 +214,7 @@ def _with_times(node: Any, calendar: Calendar) -> Any:
     return calendar.time(node) if isinstance(node, datetime.date) else node
 
 
-def _with_knots(change: dict[str, Any], folder: Path, calendar: Calendar) -> dict[str, Any]:
+def _with_knots(change: Document, folder: Path, calendar: Calendar) -> Document:
     """A curve or a schedule whose levels are `{ file = ... }`, with the file's times and values."""
     keys = [key for key in ("factors", "values", "additions") if isinstance(change.get(key), dict)]
     if not keys or "file" not in change[keys[0]]:
@@ -237,11 +238,11 @@ def _with_knots(change: dict[str, Any], folder: Path, calendar: Calendar) -> dic
     return change | {"times": times.tolist(), keys[0]: table["value"].tolist()}
 
 
-def _with_files(document: dict[str, Any], folder: Path, calendar: Calendar) -> dict[str, Any]:
+def _with_files(document: Document, folder: Path, calendar: Calendar) -> Document:
     """Sizes, contact matrices and knots that are given as files, as numbers."""
     population = as_table("population", document.get("population", {}))
 
-    def opened(table: dict[str, Any], place: str) -> dict[str, Any]:
+    def opened(table: Document, place: str) -> Document:
         table = dict(table)
         table["source"] = folder / text(f"{place}.file", table.pop("file"))
         if "population" in table:
@@ -252,7 +253,7 @@ def _with_files(document: dict[str, Any], folder: Path, calendar: Calendar) -> d
             raise DiffmixError(f"{place}: a file serves a population with one stratum only.")
         return {"groups": levels[0], **table}
 
-    def with_matrices(rule: Any, place: str) -> Any:
+    def with_matrices(rule: object, place: str) -> object:
         rule = as_table(place, rule)
         if isinstance(rule.get("matrix"), dict) and "file" in rule["matrix"]:
             own = {} if people is None else {"population": people}
@@ -280,8 +281,16 @@ def _with_files(document: dict[str, Any], folder: Path, calendar: Calendar) -> d
     return document | {key: value for key, value in read.items() if key in document}
 
 
-def load_study(path: PathLike, values: Mapping[str, Any] | None = None) -> Study:
-    """Read and check a model file. `values` override numbers by path. No data file is opened."""
+def load_study(path: PathLike, values: Mapping[str, Given] | None = None) -> Study:
+    """Read and check a model file. `values` override numbers by path. No data file is opened.
+
+    Args:
+        path: a model file.
+        values: by path.
+
+    Examples:
+        >>> dm.load_study("model.toml", {"disease.recovery": 0.3}).model
+    """
     path = as_path(path)
     with located(path):
         source, document = read_toml(path)
@@ -329,12 +338,26 @@ def _check(study: Study) -> None:
 
 
 def load_model(path: PathLike) -> Model:
-    """The model in a model file."""
+    """The model in a model file.
+
+    Args:
+        path: a model file.
+
+    Examples:
+        >>> model = dm.load_model("model.toml")
+    """
     return load_study(path).model
 
 
 def example(name: str) -> Model:
-    """A model of the gallery, such as "resistance". `diffmix new --list` shows them all."""
+    """A model of the gallery, such as "resistance". `diffmix new --list` shows them all.
+
+    Args:
+        name: as in the gallery.
+
+    Examples:
+        >>> dm.example("couples")
+    """
     gallery.text_of(name)
     with resources.as_file(resources.files(gallery) / f"{name}.toml") as path:
         return load_model(path)

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import xarray
@@ -12,6 +12,7 @@ from ..core.parameters import PAIR
 from ..core.paths import axes_of
 from ..core.progress import progress_bar
 from ..core.records import versions
+from ..core.types import Document
 from ..observations.base import Observation, table_of
 from ..observations.likelihood import replicate
 from ..priors.statements import bounds
@@ -130,7 +131,7 @@ def _tree(
 
 
 def assemble(
-    problem: Problem, sampled: Sampled, settings: Settings, record: dict[str, Any], progress: bool
+    problem: Problem, sampled: Sampled, settings: Settings, record: Document, progress: bool
 ) -> Posterior:
     density = sampled.density
     points = sampled.points.reshape(-1, density.size)

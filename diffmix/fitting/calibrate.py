@@ -1,9 +1,9 @@
 """Simulation-based calibration: does the fit recover parameters as often as it claims?"""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,10 +15,12 @@ from ..core.devices import on_its_device
 from ..core.errors import DiffmixError, listing, whole
 from ..core.progress import progress_bar
 from ..core.settings import cores
+from ..core.types import Moment
 from ..core.workers import workers
 from ..model.model import Model
-from ..observations.base import settled, table_of
+from ..observations.base import Data, settled, table_of
 from ..observations.likelihood import replicate
+from ..priors.statements import Priors
 from ..sampling.checkpoint import Checkpoint
 from ..simulation.accuracy import Accuracy
 from ..tables.calendar import Calendar
@@ -26,6 +28,9 @@ from .density import Problem
 from .predictions import draw_prior, predictions
 from .sampling_run import SamplingRun, Settings
 from .synthesize import with_values
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _KEPT = 99
 
@@ -55,13 +60,13 @@ class Calibration:
         p = self.table()[["coverage_p", "uniform_p"]]
         return list(p.index[p.min(axis=1) < 0.01 / p.size])
 
-    def plot(self) -> Any:
+    def plot(self) -> "Figure":
         """A Matplotlib figure of the ranks, with the band that flat ones stay in 99% of the time."""
         figure, axes = plotting.panels(len(self.ranks.columns), height=1.9)
         band = scipy.stats.binom.interval(0.99, len(self.ranks), 0.1)
         for ax, (path, ranks) in zip(axes, self.ranks.items(), strict=True):
             ax.axhspan(*band, color="0.88")
-            ax.hist(ranks, np.arange(0, 101, 10), color=plotting.COLORS[0], rwidth=0.9)
+            ax.hist(ranks, range(0, 101, 10), color=plotting.COLORS[0], rwidth=0.9)
             ax.set(xlabel="rank of the truth", ylabel="data sets")
             ax.set_title(plotting.literal(path), fontsize="medium")
         return figure
@@ -75,15 +80,15 @@ class Calibration:
 @on_its_device
 def calibrate(
     model: Model,
-    priors: Mapping[str, Any],
-    data: Any,
+    priors: Priors,
+    data: Data,
     *,
-    until: Any = None,
+    until: Moment | None = None,
     datasets: int = 200,
     draws: int = 250,
     seed: int = 0,
     calendar: Calendar | None = None,
-    generate: Any = None,
+    generate: Data | None = None,
     progress: bool = True,
     scheduler: str | None = None,
 ) -> Calibration:
@@ -92,6 +97,22 @@ def calibrate(
     Each fit is `fit`'s own, with two chains of `draws`. `generate` lists other observations, of the
     same names and rows, to draw the data by: use it to see what a wrong likelihood would do.
     With the address of a Dask `scheduler`, the fits run on its workers.
+
+    Args:
+        model: a `Model`.
+        priors: by path: text such as "Beta(2, 3)", or a NumPyro distribution.
+        data: an observation, a list of them, or a dict by name.
+        until: where an observation with no table ends.
+        datasets: how many to draw and fit. Use 200 for a verdict.
+        draws: in each chain.
+        seed: the same seed gives the same result.
+        calendar: the time unit and the start, where the data have dates.
+        generate: observations to draw the data by, if not `data`.
+        progress: whether to show progress on standard error.
+        scheduler: the address of a Dask scheduler, to run on its workers.
+
+    Examples:
+        >>> dm.calibrate(model, priors, dm.Incidence(), until=8, datasets=10, draws=100).table()
     """
     settings = Settings(seed=seed, chains=2, draws=whole("draws", draws, 50), warmup=200)
     problem = Problem.of(model, priors, data, calendar).designed(until)

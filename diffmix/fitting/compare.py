@@ -31,6 +31,12 @@ def compare(posteriors: Mapping[str, Posterior]) -> pd.DataFrame:
 
     A `difference` of less than about twice its standard error is no evidence. `unreliable`
     counts the values whose Pareto k is above 0.7, for which the estimate fails.
+
+    Args:
+        posteriors: fits to the same data, by name.
+
+    Examples:
+        >>> dm.compare({"mine": posterior})
     """
     if not isinstance(posteriors, Mapping) or not posteriors:
         raise DiffmixError(

@@ -1,7 +1,7 @@
 """The joint density of parameters and data: pure, and free of any sampler."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import equinox as eqx
 import jax
@@ -16,15 +16,16 @@ from ..core.arrays import AnyArray, is_concrete
 from ..core.compiled import compiled
 from ..core.errors import DiffmixError, listing, located, whole
 from ..core.parameters import in_range, with_fields
+from ..core.types import Given, Moment
 from ..mixing.selective import SelectiveMixing
 from ..model.checks import is_valid
 from ..model.model import Model, require_model
 from ..observations.alignment import align, on_one_clock, require_changed_data
-from ..observations.base import Observation, settled
+from ..observations.base import Data, Observation, settled
 from ..observations.designs import with_designs
 from ..observations.likelihood import Expectation, Solution, expectations, flows_of
 from ..priors.case import Case
-from ..priors.statements import bounds, drawn_by_numpy
+from ..priors.statements import Priors, bounds, drawn_by_numpy
 from ..priors.unknowns import ACCEPTANCE, R0, Choose, Unknown, assign, bind_priors, opened_for
 from ..sampling.coordinates import Block, unbent
 from ..simulation.accuracy import Accuracy
@@ -33,6 +34,9 @@ from ..simulation.grid import EvenSteps
 from ..simulation.simulate import warn_about_start
 from ..simulation.solving import solve
 from ..tables.calendar import Calendar
+
+if TYPE_CHECKING:
+    from numpyro.distributions import Distribution
 
 
 class Located(NamedTuple):
@@ -60,12 +64,12 @@ class Density(eqx.Module):
     bend: AnyArray
     integrator: Accuracy | EvenSteps
 
-    def __call__(self, values: Mapping[str, Any]) -> Array:
+    def __call__(self, values: Mapping[str, Given]) -> Array:
         if set(values) != set(self.shapes):
             raise DiffmixError(f"the density takes a value for each of: {listing(self.shapes)}.")
         terms = []
 
-        def choose(unknown: Unknown, prior: Any) -> Array:
+        def choose(unknown: Unknown, prior: "Distribution") -> Array:
             value = jnp.broadcast_to(jnp.asarray(values[unknown.name], float), unknown.shape)
             possible = jnp.all(prior.support(value))
             terms.append(jnp.where(possible, prior.log_prob(value).sum(), -jnp.inf))
@@ -138,7 +142,7 @@ class Density(eqx.Module):
     def locate(self, point: Array) -> Located:
         terms, values, own = [], [], dict[str, Array]()
 
-        def choose(unknown: Unknown, prior: Any) -> Array:
+        def choose(unknown: Unknown, prior: "Distribution") -> Array:
             coordinates, bend = self.part(point, unknown), self.part(self.bend, unknown)
             value, slope = unknown.constrain(coordinates, prior, bend)
             log_prior = jnp.sum(prior.log_prob(value))
@@ -161,7 +165,7 @@ class Density(eqx.Module):
         values: dict[str, Array] = {}
         coordinates = []
 
-        def choose(unknown: Unknown, prior: Any) -> Array:
+        def choose(unknown: Unknown, prior: "Distribution") -> Array:
             prior_of_all = prior if prior.event_shape else prior.expand(unknown.shape)
             key = jax.random.fold_in(jax.random.key(chance.seed), len(values))
             drawn = chance.ahead[unknown.name]
@@ -208,12 +212,12 @@ class Problem(NamedTuple):
     """A model, priors and data, checked and put in one form."""
 
     model: Model
-    priors: Mapping[str, Any]
+    priors: Priors
     data: Sequence[Observation]
     calendar: Calendar
 
     @staticmethod
-    def of(model: Model, priors: Any, data: Any, calendar: Calendar | None) -> "Problem":
+    def of(model: Model, priors: Priors, data: Data, calendar: Calendar | None) -> "Problem":
         require_model(model)
         if not isinstance(priors, Mapping) or not priors:
             raise DiffmixError(
@@ -225,7 +229,7 @@ class Problem(NamedTuple):
         warn_about_start(model, model.origin)
         return Problem(opened_for(priors, model, observations), priors, observations, calendar)
 
-    def designed(self, until: Any) -> "Problem":
+    def designed(self, until: Moment | None) -> "Problem":
         return self._replace(data=with_designs(self.data, self.model.groups, self.calendar, until))
 
     def density(
@@ -269,12 +273,22 @@ def _scales(density: Density, chance: Chance) -> Array:
 
 
 def log_density(
-    model: Model, priors: Mapping[str, Any], data: Any, *, calendar: Calendar | None = None
+    model: Model, priors: Priors, data: Data, *, calendar: Calendar | None = None
 ) -> Density:
     """The function from values by prior to log prior + log likelihood, over diffrax.
 
     It works under jit, vmap and grad. `.shapes` lists its arguments, and `.sample_prior(n)`
     draws some.
+
+    Args:
+        model: a `Model`.
+        priors: by path: text such as "Beta(2, 3)", or a NumPyro distribution.
+        data: an observation, a list of them, or a dict by name.
+        calendar: the time unit and the start, where the data have dates.
+
+    Examples:
+        >>> density = dm.log_density(model, priors, data)
+        >>> density({"disease.recovery[general]": 0.1})
     """
     density = Problem.of(model, priors, data, calendar).density(Accuracy())
     require_reachable_r0(density)
@@ -282,13 +296,24 @@ def log_density(
 
 
 def numpyro_model(
-    model: Model, priors: Mapping[str, Any], data: Any, *, calendar: Calendar | None = None
+    model: Model, priors: Priors, data: Data, *, calendar: Calendar | None = None
 ) -> Callable[[], Model]:
-    """A NumPyro model with a sample site for each prior. It returns the `Model` that it drew."""
+    """A NumPyro model with a sample site for each prior. It returns the `Model` that it drew.
+
+    Args:
+        model: a `Model`.
+        priors: by path: text such as "Beta(2, 3)", or a NumPyro distribution.
+        data: an observation, a list of them, or a dict by name.
+        calendar: the time unit and the start, where the data have dates.
+
+    Examples:
+        >>> import numpyro
+        >>> numpyro.handlers.seed(dm.numpyro_model(model, priors, data), 0)()
+    """
     density = log_density(model, priors, data, calendar=calendar)
 
     def program() -> Model:
-        def choose(unknown: Unknown, prior: Any) -> Any:
+        def choose(unknown: Unknown, prior: "Distribution") -> Array:
             whole_prior = prior if prior.event_shape else prior.expand(unknown.shape).to_event()
             return numpyro.sample(unknown.name, whole_prior)
 

@@ -1,9 +1,8 @@
 """`fit`: from a model, priors and data to a `Posterior`."""
 
+import datetime
 import sys
 import warnings
-from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
@@ -15,7 +14,8 @@ from ..core.settings import one_blas_thread
 from ..model import documents as model_documents
 from ..model.model import Model
 from ..observations import documents as data_documents
-from ..priors.statements import describe
+from ..observations.base import Data
+from ..priors.statements import Priors, describe
 from ..sampling.checkpoint import Checkpoint
 from ..simulation.accuracy import Accuracy
 from ..tables.calendar import Calendar
@@ -28,8 +28,8 @@ from .sampling_run import SamplingRun, Settings
 @on_its_device
 def fit(
     model: Model,
-    priors: Mapping[str, Any],
-    data: Any,
+    priors: Priors,
+    data: Data,
     *,
     seed: int = 0,
     chains: int = 4,
@@ -45,13 +45,28 @@ def fit(
 ) -> Posterior:
     """Estimate everything that has a prior. A doubtful fit gives a `DiffmixWarning`.
 
-    `priors` maps paths to NumPyro distributions or to text such as "Beta(2, 3)". `data` lists
-    observations. `method` is "nuts", or the faster "laplace" or "variational". The solver "auto"
-    takes even Runge-Kutta steps, checks them against diffrax at posterior draws, and refines them
-    or turns to diffrax if they fall short; any solver of `simulate` may be named instead. With a
-    `checkpoint` file, the same call resumes an interrupted fit; the file goes once it is done.
+    Args:
+        model: a `Model`.
+        priors: by path: text such as "Beta(2, 3)", or a NumPyro distribution.
+        data: an observation, a list of them, or a dict by name.
+        seed: the same seed gives the same result.
+        chains: how many; R-hat needs two.
+        draws: kept from each chain.
+        warmup: the most transitions of each chain that go to tuning.
+        method: "nuts", or the faster and approximate "laplace" or "variational".
+        calendar: the time unit and the start, where the data have dates.
+        target_accept: nearer to 1 takes shorter steps, with fewer divergences.
+        solver: "auto" takes even steps, checks them against diffrax at posterior draws, and refines
+            them or turns to diffrax if they fall short. Any solver of `simulate` may be named
+            instead.
+        checkpoint: a file, with which the same call resumes an interrupted fit. It goes once the
+            fit is done.
+        progress: whether to show progress on standard error.
+        device: "cpu", or "gpu" to advance all chains together on one.
 
-    With `device="gpu"`, all chains advance together on a GPU.
+    Examples:
+        >>> posterior = dm.fit(model, priors, data)
+        >>> posterior.summary()
     """
     settings = Settings(method, seed, chains, draws, warmup, target_accept, solver)
     problem = Problem.of(model, priors, data, calendar)
@@ -66,7 +81,7 @@ def fit(
         "data": {x.name: data_documents.to_document(x) for x in problem.data},
         "calendar": {
             "unit": problem.calendar.unit,
-            "start": start.isoformat() if problem.calendar.dated else start,
+            "start": start.isoformat() if isinstance(start, datetime.date) else start,
         },
     }
     saved = Checkpoint(checkpoint, fingerprint((record, settings), density))

@@ -18,9 +18,10 @@ import pandas as pd
 from ..core.compiled import Compiled
 from ..core.devices import on_its_device
 from ..core.errors import SolveError, as_seed, counted, listing, runs_of, whole
+from ..core.types import Document, Keywords, Moment
 from ..model.model import Model
-from ..observations.base import table_of
-from ..priors.statements import references
+from ..observations.base import Data, table_of
+from ..priors.statements import Priors, references
 from ..simulation.accuracy import Accuracy
 from ..tables.calendar import Calendar
 from .density import Density, Problem, require_reachable_r0
@@ -52,7 +53,7 @@ class Identification:
     findings: list[str]
     table: pd.DataFrame
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> Document:
         table = self.table.reset_index().astype(object)
         rows = table.where(table.notna(), None).to_dict("records")
         return {
@@ -63,7 +64,7 @@ class Identification:
         }
 
     @staticmethod
-    def from_dict(stored: Mapping[str, Any]) -> "Identification":
+    def from_dict(stored: Keywords) -> "Identification":
         table = pd.DataFrame(stored["table"], columns=_COLUMNS).set_index("path")
         table = table.astype(dict.fromkeys(_COLUMNS[2:], float))
         return Identification(stored["parameters"], stored["rank"], stored["findings"], table)
@@ -94,10 +95,10 @@ _COLUMNS = ["path", "status", "standard_error", "prior_sd", "expected_sd"]
 @on_its_device
 def identify(
     model: Model,
-    priors: Mapping[str, Any],
-    data: Any,
+    priors: Priors,
+    data: Data,
     *,
-    until: Any = None,
+    until: Moment | None = None,
     calendar: Calendar | None = None,
     draws: int = 12,
     seed: int = 0,
@@ -106,6 +107,18 @@ def identify(
 
     Only the design of the data matters, so an observation with no table stands for one that runs
     to `until`: compare `PartnerSurvey(respondents=200)` with 2,000 before paying for either.
+
+    Args:
+        model: a `Model`.
+        priors: by path: text such as "Beta(2, 3)", or a NumPyro distribution.
+        data: an observation, a list of them, or a dict by name.
+        until: where an observation with no table ends.
+        calendar: the time unit and the start, where the data have dates.
+        draws: from the priors, at which to take sensitivities.
+        seed: the same seed gives the same result.
+
+    Examples:
+        >>> dm.identify(model, {"mixing.preference": "Beta(2, 2)"}, dm.Incidence(), until=10)
     """
     problem = Problem.of(model, priors, data, calendar)
     planned = {x.name for x in problem.data if x.table is None}

@@ -1,10 +1,9 @@
 """A fit's result: draws in ArviZ's schema, with all that is needed to repeat or extend it."""
 
 import json
-from collections.abc import Mapping
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 import numpy as np
@@ -12,11 +11,13 @@ import pandas as pd
 import xarray
 
 from ..core.compiled import compiled
+from ..core.display import as_html
 from ..core.errors import DiffmixError, located, suggestion, whole
 from ..core.output import PathLike, as_path, writing
 from ..core.parameters import as_parameter
 from ..core.paths import select
 from ..core.records import require_format
+from ..core.types import Document, Keywords
 from ..model import documents
 from ..model.model import Model
 from ..observations.base import Observation, table_of
@@ -28,15 +29,17 @@ from ..tables.calendar import Calendar
 from . import by_row, criticism
 from .identify import Identification
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 FORMAT = 2
+_SHOWN = ["mean", "sd", "q5", "q95", "r_hat", "ess_bulk", "contraction", "status"]
 
 
 class Posterior:
     """`posterior["r0"]` or `posterior[path]` gives draws as an xarray, by (chain, draw, ...)."""
 
-    def __init__(
-        self, tree: xarray.DataTree, record: Mapping[str, Any], model: Model | None
-    ) -> None:
+    def __init__(self, tree: xarray.DataTree, record: Keywords, model: Model | None) -> None:
         self._tree, self.record, self._model = tree, record, model
 
     @property
@@ -62,7 +65,7 @@ class Posterior:
         return dict(self.record["priors"])
 
     @property
-    def diagnostics(self) -> dict[str, Any]:
+    def diagnostics(self) -> Document:
         """The settings and versions of the fit, and what went wrong how often."""
         facts, summary = dict(self.record["facts"]), self._summary[self._summary["prior_sd"] > 0]
         facts["max_r_hat"] = float(summary["r_hat"].max())
@@ -220,7 +223,7 @@ class Posterior:
         draws = {x.name: self._replicates(x) for x in self.data}
         return Predictive(self.data, draws, self.calendar)
 
-    def plot(self) -> Any:
+    def plot(self) -> "Figure":
         """A Matplotlib figure of the data on their posterior predictive bands."""
         return self.predictive().plot()
 
@@ -235,19 +238,22 @@ class Posterior:
         with writing(path, overwrite) as scratch:
             tree.to_netcdf(scratch, engine="h5netcdf")
 
-    def __repr__(self) -> str:
-        shown = self._summary[
-            ["mean", "sd", "q5", "q95", "r_hat", "ess_bulk", "contraction", "status"]
-        ]
+    def _findings(self) -> list[str]:
         found = self.identification
         tangled = [f"- {line}" for line in found.findings] if not found.is_complete else []
+        return [self.verdict, *self.problems, found.headline, *tangled]
+
+    def __repr__(self) -> str:
         formats = {
             "ess_bulk": "{:.0f}".format,
             "r_hat": "{:.3f}".format,
             "contraction": "{:.2f}".format,
         }
-        table = shown.to_string(float_format="{:.4g}".format, formatters=formats)
-        return "\n".join([self.verdict, *self.problems, found.headline, *tangled, "", table])
+        table = self._summary[_SHOWN].to_string(float_format="{:.4g}".format, formatters=formats)
+        return "\n".join([*self._findings(), "", table])
+
+    def _repr_html_(self) -> str:
+        return as_html(*self._findings(), self._summary[_SHOWN])
 
 
 @compiled
@@ -256,7 +262,16 @@ def _stacked(model: Model, arrays: dict[str, np.ndarray], count: int) -> Model:
 
 
 def load_posterior(path: PathLike, *, model: Model | None = None) -> Posterior:
-    """Open a saved posterior, or the folder that `diffmix fit` wrote."""
+    """Open a saved posterior, or the folder that `diffmix fit` wrote.
+
+    Args:
+        path: the file or the folder.
+        model: needed if it holds your own code, which a file cannot.
+
+    Examples:
+        >>> posterior.save("fit.nc")
+        >>> dm.load_posterior("fit.nc").verdict
+    """
     path = as_path(path)
     path = path / "posterior.nc" if path.is_dir() else path
     if not path.is_file():
@@ -284,7 +299,7 @@ def load_posterior(path: PathLike, *, model: Model | None = None) -> Posterior:
     return Posterior(tree, record, model)
 
 
-def require_posterior(posterior: Any) -> Posterior:
+def require_posterior(posterior: object) -> Posterior:
     if isinstance(posterior, str | Path):
         return load_posterior(posterior)
     if not isinstance(posterior, Posterior):

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from ..core.errors import DiffmixError, SolveError, as_seed, finite, located, on
 from ..core.parameters import with_fields
 from ..core.progress import Advance, progress_bar
 from ..core.settings import cores
+from ..core.types import Document
 from ..priors.unknowns import R0, assign
 from ..sampling import approximations, diagnostics, nuts, target
 from ..sampling.checkpoint import Checkpoint
@@ -59,7 +60,7 @@ class Sampled(NamedTuple):
     density: Density  # as sampled, with its integrator and its coordinates
     points: np.ndarray  # (chain, draw, coordinate)
     stats: dict[str, np.ndarray]
-    facts: dict[str, Any]
+    facts: Document
 
 
 class Steps(NamedTuple):

@@ -1,8 +1,5 @@
 """Data drawn from a model: at its own values, or at draws from the priors."""
 
-from collections.abc import Mapping
-from typing import Any
-
 import jax
 import numpy as np
 
@@ -10,14 +7,16 @@ from ..core.compiled import Compiled, compiled
 from ..core.devices import on_its_device
 from ..core.errors import DiffmixError, SolveError, as_seed, whole
 from ..core.parameters import with_fields
+from ..core.types import Moment
 from ..model.disease import INCIDENCE
 from ..model.model import Model, require_model
 from ..model.outputs import LIVING, Output
 from ..observations.alignment import on_one_clock
-from ..observations.base import Observation, settled, table_of
+from ..observations.base import Data, Observation, settled, table_of
 from ..observations.kinds.incidence import Incidence
 from ..observations.likelihood import Expectation, Solution, expectations, flows_of, replicate
 from ..observations.predictive import Predictive
+from ..priors.statements import Priors
 from ..simulation.accuracy import Accuracy
 from ..simulation.run import Run
 from ..simulation.simulate import simulate
@@ -37,9 +36,9 @@ def with_values(observation: Observation, values: np.ndarray) -> Observation:
 
 def synthesize(
     model: Model,
-    data: Any = None,
+    data: Data | None = None,
     *,
-    until: Any = None,
+    until: Moment | None = None,
     seed: int = 0,
     calendar: Calendar | None = None,
     stochastic: bool = False,
@@ -49,6 +48,17 @@ def synthesize(
     `data` lists designs such as `Incidence(dispersion=30)`, which run to `until`; by default it is
     Poisson incidence. An observation with a table keeps its rows and gets new values. With
     `stochastic`, the epidemic itself is a random run, and the noise is added on top.
+
+    Args:
+        model: a `Model`.
+        data: an observation, a list of them, or a dict by name.
+        until: where an observation with no table ends.
+        seed: the same seed gives the same result.
+        calendar: the time unit and the start, where the data have dates.
+        stochastic: whether the epidemic is a random run too.
+
+    Examples:
+        >>> data = dm.synthesize(model, dm.Incidence(), until=10)
     """
     require_model(model)
     observations = settled(Incidence() if data is None else data, model)
@@ -79,15 +89,28 @@ def _observe(density: Density, run: Run) -> dict[str, Expectation]:
 @on_its_device
 def prior_predictive(
     model: Model,
-    priors: Mapping[str, Any],
-    data: Any,
+    priors: Priors,
+    data: Data,
     *,
-    until: Any = None,
+    until: Moment | None = None,
     draws: int = 500,
     seed: int = 0,
     calendar: Calendar | None = None,
 ) -> Predictive:
-    """The data that the priors expect, beside the real data. Draws that fail to solve are NaN."""
+    """The data that the priors expect, beside the real data. Draws that fail to solve are NaN.
+
+    Args:
+        model: a `Model`.
+        priors: by path: text such as "Beta(2, 3)", or a NumPyro distribution.
+        data: an observation, a list of them, or a dict by name.
+        until: where an observation with no table ends.
+        draws: from the priors.
+        seed: the same seed gives the same result.
+        calendar: the time unit and the start, where the data have dates.
+
+    Examples:
+        >>> dm.prior_predictive(model, priors, data).plot()
+    """
     problem = Problem.of(model, priors, data, calendar).designed(until)
     density, rng = problem.density(Accuracy()), np.random.default_rng(as_seed(seed))
     points = draw_prior(density, whole("draws", draws, 1, 10**5), rng).points

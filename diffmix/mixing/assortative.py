@@ -2,14 +2,14 @@
 
 import itertools
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..core.arrays import matvec, outer, power, ratio
+from ..core.arrays import AnyArray, matvec, outer, power, ratio
 from ..core.errors import DiffmixError, located
 from ..core.labels import fold
 from ..core.parameters import Domain, Numbers, Record, parameter, parameters, rate, share
@@ -92,7 +92,7 @@ class AssortativeMixing(Factored):
     def _patterns(self, census: Census) -> Iterator[_Pattern]:
         (shares, cell), c = self._shares(census), census.by_group(self.contacts)
         # The first sex's demand has the exponent θ, and it is a function of the partner.
-        exponent: Any = 0.5
+        exponent: AnyArray = 0.5
         if self.first is not None:
             exponent = jnp.where(self._sexes(census)[0], 1 - self.compromise, self.compromise)
         for shared in itertools.product((True, False), repeat=len(shares)):

@@ -5,19 +5,23 @@ people. M is symmetric, which is the balance condition.
 """
 
 import abc
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+import numpy as np
+from jaxtyping import Array, Float, PyTree
 
 from ..core.arrays import matvec
 from ..core.labels import Labels
 from ..core.parameters import Part, Record, spelled
+from ..core.types import Number
 
 Vector = Float[Array, " group"]
 Matrix = Float[Array, "group partner"]
 Rule = Any  # any Equinox module with `pair_rate(census)`, and perhaps more
+Response = Callable[[Vector], Matrix]  # from the partners' prevalence to a factor on preferences
 
 
 class Census(eqx.Module):
@@ -30,15 +34,15 @@ class Census(eqx.Module):
     labels: Labels = eqx.field(static=True)
     surveyed_size: Vector | None = None  # what a contact matrix holds for, if that is not `size`
 
-    def by_group(self, value: Any) -> Vector:
+    def by_group(self, value: Number) -> Vector:
         """A scalar or a vector, as one value for each group."""
         return jnp.broadcast_to(value, self.living.shape)
 
-    def by_pair(self, value: Any) -> Matrix:
+    def by_pair(self, value: Number) -> Matrix:
         """A scalar or a matrix, as one value for each pair."""
         return jnp.broadcast_to(value, self.living.shape * 2)
 
-    def members(self, selector: str) -> Any:
+    def members(self, selector: str) -> np.ndarray:
         """Which groups a selector such as "sex=female" picks."""
         return self.labels.mask(selector)
 
@@ -70,12 +74,12 @@ class Factored(AbstractMixing):
 
     fixed_from: ClassVar[tuple[str, ...]] = ()  # the fields that the fixed part reads
 
-    def fixed_part(self, census: Census, weight: Matrix | None) -> Any:
+    def fixed_part(self, census: Census, weight: Matrix | None) -> PyTree:
         """What does not depend on the people. Of the census it may read only the sizes."""
         return weight
 
     @abc.abstractmethod
-    def meet(self, fixed: Any, census: Census, people: Vector) -> Vector:
+    def meet(self, fixed: PyTree, census: Census, people: Vector) -> Vector:
         """(weight * M) @ people."""
 
 
@@ -96,7 +100,7 @@ def _by_whole_matrix(rule: Rule, weight: Matrix | None, census: Census, people: 
     return matvec(matrix if weight is None else weight * matrix, people)
 
 
-def fixed_part(rule: Rule, census: Census, weight: Matrix | None) -> Any:
+def fixed_part(rule: Rule, census: Census, weight: Matrix | None) -> PyTree:
     """For any rule, what `meet` needs and can be worked out once."""
     return rule.fixed_part(census, weight) if _is_factored(rule) else weight
 
@@ -106,7 +110,7 @@ def fixed_from(rule: Rule) -> tuple[str, ...]:
     return rule.fixed_from if _is_factored(rule) else ()
 
 
-def meet(rule: Rule, fixed: Any, census: Census, people: Vector) -> Vector:
+def meet(rule: Rule, fixed: PyTree, census: Census, people: Vector) -> Vector:
     """For any rule, (weight * M) @ people."""
     if _is_factored(rule):
         return rule.meet(fixed, census, people)

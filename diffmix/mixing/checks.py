@@ -1,7 +1,6 @@
 """The checks that a mixing rule passes before a model is built on it."""
 
 from collections.abc import Callable, Iterable
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -13,13 +12,13 @@ from ..core.errors import DiffmixError
 from ..core.labels import MAX_DENSE_GROUPS
 from ..core.parameters import with_fields
 from .assortative import AssortativeMixing
-from .base import Census, Rule, shortfalls
+from .base import Census, Response, Rule, shortfalls
 from .combined import CombinedMixing
 from .negotiated import TwoSexMixing
 from .selective import SelectiveMixing
 
 
-def _is_ours(module: Any) -> bool:
+def _is_ours(module: object) -> bool:
     return type(module).__module__.startswith("diffmix.")
 
 
@@ -63,7 +62,7 @@ def require_met(rule: Rule, census: Census, when: str = "") -> None:
             )
 
 
-def _check_response(response: Any, census: Callable[[], Census]) -> None:
+def _check_response(response: Response, census: Callable[[], Census]) -> None:
     if not isinstance(response, eqx.Module) or not callable(response):
         raise DiffmixError(
             "mixing.response must be an Equinox module that is called with the prevalence, "

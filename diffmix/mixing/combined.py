@@ -1,10 +1,10 @@
 """Mixing measured in surveys, and sums of rules over settings such as home and school."""
 
 from collections.abc import Mapping
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from ..core.arrays import matvec, outer, ratio
 from ..core.errors import DiffmixError, suggestion
@@ -18,10 +18,11 @@ from ..core.parameters import (
     rate,
     with_fields,
 )
-from .base import Census, Factored, Matrix, fixed_from, fixed_part, meet
+from ..core.types import Given
+from .base import Census, Factored, Matrix, Response, Rule, fixed_from, fixed_part, meet
 
 
-def reciprocity_gap(totals: Any) -> Any:
+def reciprocity_gap(totals: Array) -> Array:
     """Σ|T - Tᵀ| / Σ(T + Tᵀ): how far two groups' reports of the same contacts disagree."""
     return abs(totals - totals.T).sum() / ((totals + totals.T).sum() + 1e-300)
 
@@ -66,13 +67,13 @@ class CombinedMixing(Factored):
 
     rules: Record
     weights: Record = parameters(Domain((), "a weight cannot be negative"))
-    response: Any
+    response: Response | None
 
     def __init__(
         self,
-        rules: Mapping[str, Any],
-        weights: Mapping[str, Any] | None = None,
-        response: Any = None,
+        rules: Mapping[str, Rule],
+        weights: Mapping[str, Given] | None = None,
+        response: Response | None = None,
     ) -> None:
         self.rules, self.response = Record(rules), response
         given = dict(Record(weights).items())
@@ -98,10 +99,14 @@ class CombinedMixing(Factored):
     def fixed_from(self) -> tuple[str, ...]:  # type: ignore[override]
         return tuple(f"rules.{k}.{f}" for k, rule in self.rules.items() for f in fixed_from(rule))
 
-    def fixed_part(self, census: Census, weight: Matrix | None) -> tuple[Matrix | None, list[Any]]:
+    def fixed_part(
+        self, census: Census, weight: Matrix | None
+    ) -> tuple[Matrix | None, list[PyTree]]:
         return weight, [fixed_part(rule, census, weight) for rule in self.rules.values()]
 
-    def meet(self, fixed: tuple[Matrix | None, list[Any]], census: Census, people: Array) -> Array:
+    def meet(
+        self, fixed: tuple[Matrix | None, list[PyTree]], census: Census, people: Array
+    ) -> Array:
         (weight, parts), factor = fixed, None
         if self.response is not None:
             factor = jnp.atleast_2d(self.response(census.prevalence))

@@ -9,7 +9,7 @@ from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from ..core.arrays import matvec, outer, ratio
 from ..core.errors import DiffmixError, located, one_of
@@ -42,10 +42,10 @@ class PreferredMixing(Factored):
             rest = jnp.where((census.living > 0)[None, :], rest, rest.T)
         return jnp.diag(own) + rest
 
-    def fixed_part(self, census: Census, weight: Matrix | None) -> tuple[Matrix | None, Any]:
+    def fixed_part(self, census: Census, weight: Matrix | None) -> tuple[Matrix | None, PyTree]:
         return weight, 1.0 if weight is None else jnp.diag(weight)
 
-    def meet(self, fixed: tuple[Matrix | None, Any], census: Census, people: Array) -> Array:
+    def meet(self, fixed: tuple[Matrix | None, PyTree], census: Census, people: Array) -> Array:
         (weight, within), (own, left, pool) = fixed, self._parts(census)
         return within * own * people + left * weighted_sum(weight, pool * people)
 

@@ -1,13 +1,13 @@
 """Rules in which people meet at random and a partnership needs both to accept."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..core.arrays import matvec, outer, ratio
 from ..core.parameters import PAIR, Numbers, parameter, rate, share
-from .base import Census, Factored, Matrix, weighted_sum
+from .base import Census, Factored, Matrix, Response, weighted_sum
 
 
 def _encounters(contacts: Array, census: Census) -> Array:
@@ -41,7 +41,7 @@ class SelectiveMixing(Factored):
 
     contacts: Numbers = parameter(rate())
     preference: Numbers = parameter(share("a preference", PAIR))
-    response: Any = None
+    response: Response | None = None
     fixed_from: ClassVar[tuple[str, ...]] = ("preference",)
 
     @property

@@ -7,7 +7,6 @@ a breakpoint is right even where that falls on an output time.
 
 import abc
 import dataclasses
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -62,7 +61,7 @@ class ParameterChange(Part):
             raise DiffmixError(f"a {type(self).__name__} takes exactly one of: {', '.join(ways)}.")
 
 
-def _level(base: Array, factor: Any, value: Any) -> Array:
+def _level(base: Array, factor: Array, value: Array | None) -> Array:
     return base * factor if value is None else value + 0 * base
 
 
@@ -236,3 +235,6 @@ class Pulse(Part):
 
     def breakpoints(self) -> Array:
         return self.time[None]
+
+
+Change = ParameterChange | Pulse

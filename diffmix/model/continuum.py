@@ -9,6 +9,7 @@ from ..core.binding import bind_value
 from ..core.errors import DiffmixError, finite, one_of, text, whole
 from ..core.labels import MAX_GROUPS, Labels
 from ..core.parameters import rate
+from ..core.types import Given
 from .population import Aging, Population
 
 
@@ -19,9 +20,9 @@ def continuum(
     *,
     nodes: int = 32,
     total: float = 1.0,
-    mortality: Any = 0.0,
-    recruitment: Any = None,
-    drift: Any = None,
+    mortality: Given = 0.0,
+    recruitment: Given | None = None,
+    drift: Given | None = None,
     inflow: float | None = None,
     quadrature: str | None = None,
 ) -> Population:
@@ -35,13 +36,28 @@ def continuum(
     `quadrature` is "gauss" (the default; fastest for smooth functions) or "midpoint" (second
     order; better for kernels with a corner). Drift uses midpoints, and is first order.
     The traits `<trait>` and `width` hold the nodes and their weights.
+
+    Args:
+        trait: its name.
+        density: of people along the trait.
+        bounds: the least and the greatest value.
+        nodes: how many groups stand for it.
+        total: a factor on the density.
+        mortality: a rate, or a function of the trait.
+        recruitment: new people per unit time and unit of the trait.
+        drift: the speed at which the trait grows.
+        inflow: people per unit time at the lower bound.
+        quadrature: "gauss" or "midpoint".
+
+    Examples:
+        >>> people = dm.continuum("age", "exp(-age / 30)", (15, 65), nodes=8)
     """
     trait, total = text("trait", trait), finite("total", total, 0)
     default = "gauss" if drift is None else "midpoint"
     rule = one_of("quadrature", quadrature or default, {"midpoint", default})
     nodes = whole("nodes", nodes, 1, 500 if rule == "gauss" else MAX_GROUPS)
 
-    def at(x: np.ndarray, function: Any, name: str) -> np.ndarray:
+    def at(x: np.ndarray, function: Given, name: str) -> np.ndarray:
         labels = Labels(((trait, tuple(f"{value:.10g}" for value in x)),))
         value = bind_value(getattr(function, "pdf", function), rate(), labels, {trait: x}, name)
         return np.broadcast_to(value, x.shape)

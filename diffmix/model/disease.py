@@ -20,6 +20,7 @@ from ..core.parameters import (
     spelled,
     with_fields,
 )
+from ..core.types import Document, Given, Keywords
 from . import roles
 from .flows import Flow, Infection, describe
 from .roles import Role, Roles
@@ -51,13 +52,13 @@ class Disease(Part):
         self,
         compartments: Sequence[str],
         flows: Sequence[Flow],
-        infectious: Sequence[str] | Mapping[str, Any],
-        transmission: Any,
+        infectious: Sequence[str] | Mapping[str, Given],
+        transmission: Given,
         *,
-        susceptibility: Any = 1.0,
-        infectiousness: Any = 1.0,
+        susceptibility: Given = 1.0,
+        infectiousness: Given = 1.0,
         infected: Sequence[str] | None = None,
-        **rates: Any,
+        **rates: Given,
     ) -> None:
         self.compartments = names("disease.compartments", compartments)
         if not isinstance(flows, Sequence) or not all(isinstance(f, Flow) for f in flows):
@@ -122,7 +123,7 @@ class Disease(Part):
     def index_of(self, compartment: str) -> int:
         return self.compartments.index(one_of("a compartment", compartment, self.compartments))
 
-    def with_flow(self, flow: Flow, **numbers: Any) -> "Disease":
+    def with_flow(self, flow: Flow, **numbers: Given) -> "Disease":
         """With one more flow, and its parameters. What counts as infected stays as it is."""
         entries = {**dict(self.flow_parameters.items()), **numbers}
         more = with_fields(
@@ -161,7 +162,7 @@ class Disease(Part):
             )
             warnings.warn(message, DiffmixWarning, stacklevel=4)
 
-    def _check_names(self, rates: Mapping[str, Any]) -> None:
+    def _check_names(self, rates: Mapping[str, Given]) -> None:
         for name in self.compartments:
             if not name.isidentifier() or name in rates or name == "kind":
                 raise DiffmixError(
@@ -206,9 +207,14 @@ class SI(Disease):
     """No recovery: the infected leave the population at the rate `removal`."""
 
     def __init__(
-        self, transmission: Any, removal: Any, *, susceptibility: Any = 1, infectiousness: Any = 1
+        self,
+        transmission: Given,
+        removal: Given,
+        *,
+        susceptibility: Given = 1,
+        infectiousness: Given = 1,
     ) -> None:
-        factors = {"susceptibility": susceptibility, "infectiousness": infectiousness}
+        factors: Keywords = {"susceptibility": susceptibility, "infectiousness": infectiousness}
         flows = [Infection("S", "I"), Flow("I", None, "removal")]
         super().__init__(["S", "I"], flows, ["I"], transmission, removal=removal, **factors)
 
@@ -217,9 +223,14 @@ class SIS(Disease):
     """Recovery without immunity."""
 
     def __init__(
-        self, transmission: Any, recovery: Any, *, susceptibility: Any = 1, infectiousness: Any = 1
+        self,
+        transmission: Given,
+        recovery: Given,
+        *,
+        susceptibility: Given = 1,
+        infectiousness: Given = 1,
     ) -> None:
-        factors = {"susceptibility": susceptibility, "infectiousness": infectiousness}
+        factors: Keywords = {"susceptibility": susceptibility, "infectiousness": infectiousness}
         flows = [Infection("S", "I"), Flow("I", "S", "recovery")]
         super().__init__(["S", "I"], flows, ["I"], transmission, recovery=recovery, **factors)
 
@@ -228,9 +239,14 @@ class SIR(Disease):
     """Recovery with lasting immunity."""
 
     def __init__(
-        self, transmission: Any, recovery: Any, *, susceptibility: Any = 1, infectiousness: Any = 1
+        self,
+        transmission: Given,
+        recovery: Given,
+        *,
+        susceptibility: Given = 1,
+        infectiousness: Given = 1,
     ) -> None:
-        factors = {"susceptibility": susceptibility, "infectiousness": infectiousness}
+        factors: Keywords = {"susceptibility": susceptibility, "infectiousness": infectiousness}
         flows = [Infection("S", "I"), Flow("I", "R", "recovery")]
         super().__init__(list("SIR"), flows, ["I"], transmission, recovery=recovery, **factors)
 
@@ -240,14 +256,14 @@ class SEIR(Disease):
 
     def __init__(
         self,
-        transmission: Any,
-        progression: Any,
-        recovery: Any,
+        transmission: Given,
+        progression: Given,
+        recovery: Given,
         *,
-        susceptibility: Any = 1,
-        infectiousness: Any = 1,
+        susceptibility: Given = 1,
+        infectiousness: Given = 1,
     ) -> None:
-        numbers = {"susceptibility": susceptibility, "infectiousness": infectiousness}
+        numbers: Document = {"susceptibility": susceptibility, "infectiousness": infectiousness}
         numbers |= {"progression": progression, "recovery": recovery}
         flows = [Infection("S", "E"), Flow("E", "I", "progression"), Flow("I", "R", "recovery")]
         super().__init__(list("SEIR"), flows, ["I"], transmission, **numbers)

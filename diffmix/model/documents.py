@@ -9,11 +9,14 @@ from typing import Any
 
 import equinox as eqx
 import numpy as np
+from jaxtyping import PyTree
 
 from ..core.errors import DiffmixError, located, one_of, suggestion
 from ..core.links import links_in
 from ..core.parameters import Record
+from ..core.types import Document, Keywords
 from ..mixing import assortative, combined, negotiated, reserved, responses, selective
+from ..mixing.base import Rule
 from . import changes
 from .continuum import continuum
 from .couples import Couples, Notification
@@ -75,13 +78,13 @@ def kind_of(part: object) -> str | None:
     return next((kind for own, kind in _KIND_OF.items() if own is type(part)), None)
 
 
-def as_table(place: str, value: Any) -> dict[str, Any]:
+def as_table(place: str, value: object) -> Document:
     if not isinstance(value, Mapping):
         raise DiffmixError(f"{place} must be a table of keys and values, not {str(value)[:40]!r}.")
     return dict(value)
 
 
-def construct(make: Callable[..., Any], table: Any, place: str) -> Any:
+def construct(make: Callable, table: object, place: str) -> Any:
     """Call a constructor with a table's keys, naming any that is unknown or missing."""
     table, signature = as_table(place, table), inspect.signature(make).parameters
     named = {k: p for k, p in signature.items() if p.kind is not p.VAR_KEYWORD}
@@ -95,7 +98,7 @@ def construct(make: Callable[..., Any], table: Any, place: str) -> Any:
         return make(**table)
 
 
-def of_kind(kinds: Mapping[str, Any], table: Any, place: str, default: str | None = None) -> Any:
+def of_kind(kinds: Keywords, table: object, place: str, default: str | None = None) -> Any:
     table = as_table(place, table)
     kind = table.pop("kind", default)
     if kind is None:
@@ -104,11 +107,11 @@ def of_kind(kinds: Mapping[str, Any], table: Any, place: str, default: str | Non
     return construct(kinds[one_of(f"{place}.kind", spelled, kinds)], table, place)
 
 
-def read_changes(table: Any, place: str = "changes") -> dict[str, Any]:
+def read_changes(table: object, place: str = "changes") -> Document:
     return {k: of_kind(_CHANGES, v, f"{place}.{k}") for k, v in as_table(place, table).items()}
 
 
-def _read_rule(table: Any, place: str) -> Any:
+def _read_rule(table: object, place: str) -> Rule:
     table = as_table(place, table)
     if "response" in table:
         table["response"] = of_kind(_RESPONSES, table["response"], f"{place}.response")
@@ -118,7 +121,7 @@ def _read_rule(table: Any, place: str) -> Any:
     return of_kind(_RULES, table, place)
 
 
-def _read_population(table: Any) -> Population:
+def _read_population(table: object) -> Population:
     table = as_table("population", table)
     if "moves" in table:
         moves = as_table("population.moves", table["moves"]).items()
@@ -126,7 +129,7 @@ def _read_population(table: Any) -> Population:
     return of_kind({"groups": Population, "continuum": continuum}, table, "population", "groups")
 
 
-def read_disease(table: Any) -> Disease:
+def read_disease(table: object) -> Disease:
     table = as_table("disease", table)
     if isinstance(table.get("flows"), list):
         table["flows"] = [of_kind(_FLOWS, flow, "disease.flows", "flow") for flow in table["flows"]]
@@ -140,7 +143,7 @@ def _read_couples(table: object) -> Couples:
     return construct(Couples, table, "couples")
 
 
-def from_document(document: Mapping[str, Any], start: float | None = None) -> Model:
+def from_document(document: Keywords, start: float | None = None) -> Model:
     for section in ("population", "disease", "mixing"):
         if section not in document:
             raise DiffmixError(f"the section [{section}] is missing.")
@@ -158,7 +161,7 @@ def from_document(document: Mapping[str, Any], start: float | None = None) -> Mo
     return model.replace(document["set"]) if document.get("set") else model
 
 
-def from_first_release(document: Mapping[str, Any]) -> dict[str, Any]:
+def from_first_release(document: Keywords) -> Document:
     """A model as the first release saved it, which listed the infected even if nobody had.
 
     That list missed relapse and reservoirs, so it is dropped where that release derived it.
@@ -190,7 +193,7 @@ def _is_preset(disease: Disease) -> bool:
     return unchanged and np.asarray(disease.infectious["I"]).tolist() == 1
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: PyTree) -> PyTree:
     if isinstance(value, Record):
         return {name: _plain(entry) for name, entry in value.items()}
     if isinstance(value, tuple):
@@ -223,7 +226,7 @@ def _plain(value: Any) -> Any:
     return {"kind": _KIND_OF[type(value)], **table}
 
 
-def _with_formulas(document: dict[str, Any], model: Model) -> dict[str, Any]:
+def _with_formulas(document: Document, model: Model) -> Document:
     """Each formula in the place of its number; one that covers only some entries, under `set`."""
     later = {}
     for steps, link, _ in links_in(model):
@@ -237,7 +240,7 @@ def _with_formulas(document: dict[str, Any], model: Model) -> dict[str, Any]:
     return document | ({"set": later} if later else {})
 
 
-def to_document(model: Model) -> dict[str, Any] | None:
+def to_document(model: Model) -> Document | None:
     """The model as plain data, or None if it holds a user's own module."""
     try:
         parts = {name: getattr(model, name) for name in SECTIONS if name != "outputs"}

@@ -6,10 +6,10 @@ These functions take a model, or while one is being built, a dict of its section
 import graphlib
 import json
 from collections.abc import Collection, Iterable, Mapping
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 
 from ..core import binding
 from ..core.arrays import AnyArray, is_concrete
@@ -19,18 +19,19 @@ from ..core.labels import Labels
 from ..core.links import Layer, Link, Linked, links_in, with_link
 from ..core.parameters import Pending, as_parameter, children, put, real, walk
 from ..core.paths import Target, resolve
+from ..core.types import Given, Tree
 
 TIME = "time"
 Steps = tuple[str, ...]
 
 
-def _at(tree: Any, steps: Steps) -> Any:
+def _at(tree: PyTree, steps: Steps) -> PyTree:
     for step in steps:
         tree = children(tree)[step][0]
     return tree
 
 
-def short_names(tree: Any) -> dict[str, Steps]:
+def short_names(tree: PyTree) -> dict[str, Steps]:
     """The numbers that a formula may name without their paths."""
     sections = children(tree)
     named = sections["parameters"][0] if "parameters" in sections else ()
@@ -49,7 +50,7 @@ def source_of(name: str, short: Mapping[str, Steps]) -> Steps:
     return (TIME,) if name == TIME else ()
 
 
-def scope_of(tree: Any, labels: Labels, names: Iterable[str], time: AnyArray) -> Scope:
+def scope_of(tree: PyTree, labels: Labels, names: Iterable[str], time: AnyArray) -> Scope:
     """The values that some formulas need. NumPy computes with them, unless they are traced."""
     short = short_names(tree)
     values = {TIME: time} | {name: _at(tree, steps) for name, steps in short.items()}
@@ -61,7 +62,7 @@ def scope_of(tree: Any, labels: Labels, names: Iterable[str], time: AnyArray) ->
     return Scope(labels, values, jnp if traced else np)
 
 
-def _selected(tree: Any, steps: Steps, selector: str, labels: Labels) -> np.ndarray:
+def _selected(tree: PyTree, steps: Steps, selector: str, labels: Labels) -> np.ndarray:
     target = resolve(tree, f"{'.'.join(steps)}[{selector}]", labels)
     mask = np.zeros(target.extent, bool)
     mask[np.ix_(*target.positions)] = True
@@ -75,7 +76,7 @@ def _alike(*arrays: AnyArray) -> list[AnyArray]:
     return list(arrays)
 
 
-def _formula_value(tree: Any, labels: Labels, linked: Linked, time: AnyArray) -> AnyArray:
+def _formula_value(tree: PyTree, labels: Labels, linked: Linked, time: AnyArray) -> AnyArray:
     steps, link, domain = linked
     path, scope = ".".join(steps), scope_of(tree, labels, link.names, time)
     value: AnyArray = np.zeros(())
@@ -93,7 +94,7 @@ def _formula_value(tree: Any, labels: Labels, linked: Linked, time: AnyArray) ->
     return value
 
 
-def covered(tree: Any, labels: Labels, linked: Linked) -> np.ndarray:
+def covered(tree: PyTree, labels: Labels, linked: Linked) -> np.ndarray:
     """Which entries of a number follow a formula."""
     mask = np.asarray(False)
     for layer in linked.link.layers:
@@ -107,7 +108,7 @@ def covered(tree: Any, labels: Labels, linked: Linked) -> np.ndarray:
     return mask
 
 
-def evaluated(tree: Any, labels: Labels, linked: Linked, time: AnyArray) -> Any:
+def evaluated(tree: Tree, labels: Labels, linked: Linked, time: AnyArray) -> Tree:
     """The tree with one formula worked out anew from its inputs as they stand."""
     steps, link, _ = linked
     if not link.layers:
@@ -125,7 +126,7 @@ def evaluated(tree: Any, labels: Labels, linked: Linked, time: AnyArray) -> Any:
     return with_link(tree, steps, Link(link.name, link.layers, as_parameter(value)))
 
 
-def inputs_by_number(tree: Any) -> dict[Steps, set[Steps]]:
+def inputs_by_number(tree: PyTree) -> dict[Steps, set[Steps]]:
     """For each number that follows a formula, the numbers that it reads."""
     links = [linked for linked in links_in(tree) if linked.link.layers]
     short = short_names(tree) if links else {}
@@ -150,7 +151,7 @@ def downstream(inputs: Mapping[Steps, set[Steps]], start: Iterable[Steps]) -> se
     return found
 
 
-def refreshed(tree: Any, labels: Labels, time: AnyArray) -> Any:
+def refreshed(tree: Tree, labels: Labels, time: AnyArray) -> Tree:
     """The tree with every formula worked out anew."""
     links = {linked.steps: linked for linked in links_in(tree)}
     for steps in in_order(inputs_by_number(tree)) if links else ():
@@ -158,14 +159,14 @@ def refreshed(tree: Any, labels: Labels, time: AnyArray) -> Any:
     return tree
 
 
-def _as_json(given: Any) -> str:
+def _as_json(given: object) -> str:
     try:
         return json.dumps(given, default=lambda value: np.asarray(value, float).tolist())
     except (TypeError, ValueError):
         raise DiffmixError(f"{str(given)[:60]!r} is not made of numbers and formulas.") from None
 
 
-def settled(tree: Any, labels: Labels, time: AnyArray, strict: bool = True) -> Any:
+def settled(tree: Tree, labels: Labels, time: AnyArray, strict: bool = True) -> Tree:
     """The tree with an array for every number, and a link for each that was given as a formula.
 
     Unless `strict`, a formula that names what the tree does not have is left for later.
@@ -206,7 +207,7 @@ def settled(tree: Any, labels: Labels, time: AnyArray, strict: bool = True) -> A
     return tree
 
 
-def overridden(tree: Any, labels: Labels, target: Target, formula: Any = None) -> Any:
+def overridden(tree: Tree, labels: Labels, target: Target, formula: Given | None = None) -> Tree:
     """The tree with a path cut loose from its formula, or with another `formula` for it."""
     linked = next((x for x in links_in(tree) if x.steps == target.steps), None)
     if linked is None and formula is None:
@@ -230,7 +231,7 @@ def overridden(tree: Any, labels: Labels, target: Target, formula: Any = None) -
     return with_link(tree, target.steps, Link(target.steps[-1], layers, as_parameter(anchor)))
 
 
-def holding(tree: Any, labels: Labels, arrays: Mapping[str, AnyArray]) -> Any:
+def holding(tree: Tree, labels: Labels, arrays: Mapping[str, AnyArray]) -> Tree:
     """The tree with whole arrays by path put in place, except at entries that follow a formula."""
     links = {".".join(x.steps): x for x in links_in(tree) if x.link.layers}
     for path, array in arrays.items():

@@ -1,7 +1,6 @@
 """Where a run starts: with people by compartment, or at the endemic equilibrium."""
 
 from collections.abc import Mapping
-from typing import Any
 
 from ..core.errors import DiffmixError, located, names, one_of, suggestion
 from ..core.parameters import GROUP, Domain, Record, as_parameter, with_fields
@@ -10,7 +9,7 @@ from .disease import Disease
 PEOPLE = Domain(GROUP, "a number of people cannot be negative", missing=0.0)
 
 
-def held_empty(disease: Disease, what: str, compartments: Any) -> tuple[str, ...]:
+def held_empty(disease: Disease, what: str, compartments: object) -> tuple[str, ...]:
     """Infected compartments that an equilibrium is to do without, such as those of one strain."""
     chosen = names(what, [compartments] if isinstance(compartments, str) else compartments)
     for name in chosen:
@@ -24,7 +23,7 @@ def held_empty(disease: Disease, what: str, compartments: Any) -> tuple[str, ...
     return tuple(name for name in disease.compartments if name in chosen)
 
 
-def read_initial(initial: Any, disease: Disease) -> Record:
+def read_initial(initial: object, disease: Disease) -> Record:
     """People by compartment. An endemic start has none, and may have compartments `without`."""
     if isinstance(initial, str):
         initial = {"kind": initial}

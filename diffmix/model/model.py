@@ -3,7 +3,6 @@
 import functools
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -13,6 +12,7 @@ from jaxtyping import Array, Float
 
 from ..core.arrays import AnyArray, is_concrete, ratio
 from ..core.binding import bind, bind_value, names_in
+from ..core.display import as_html
 from ..core.errors import DiffmixError, DiffmixWarning, finite, listing, located
 from ..core.labels import Labels
 from ..core.links import links_in, with_link
@@ -25,13 +25,15 @@ from ..core.parameters import (
     pathless,
     real,
     spelled,
+    values_as_text,
     with_fields,
 )
 from ..core.parameters import parameters as named_numbers
 from ..core.paths import Target, resolve
+from ..core.types import Given, Keywords, Number
 from ..mixing.base import Census, Rule, parts_of
 from . import checks, formulas
-from .changes import TIE, ParameterChange, Schedule
+from .changes import TIE, Change, ParameterChange, Schedule
 from .couples import COUPLED, DISCORDANT, Couples
 from .disease import Disease
 from .flows import Flow
@@ -60,7 +62,7 @@ class Model(eqx.Module):
     parameters: Record = named_numbers(OWN_NUMBER)
     population: Population
     disease: Disease
-    mixing: Any
+    mixing: Rule
     initial: Record = named_numbers(PEOPLE)
     changes: Record
     couples: Couples | None
@@ -72,12 +74,12 @@ class Model(eqx.Module):
         self,
         population: Population,
         disease: Disease,
-        mixing: Any,
-        initial: Mapping[str, Any] | str | None = None,
-        changes: Mapping[str, Any] | None = None,
+        mixing: Rule,
+        initial: Mapping[str, Given] | str | None = None,
+        changes: Mapping[str, Change] | None = None,
         *,
-        parameters: Mapping[str, Any] | None = None,
-        outputs: Mapping[str, Any] | None = None,
+        parameters: Mapping[str, Given] | None = None,
+        outputs: Keywords | None = None,
         start: float | None = None,
         couples: Couples | None = None,
     ) -> None:
@@ -132,7 +134,7 @@ class Model(eqx.Module):
         model = self.spelling_out([path])
         return model.target(path).get(model)
 
-    def replace(self, values: Mapping[str, Any]) -> "Model":
+    def replace(self, values: Mapping[str, Given]) -> "Model":
         """A copy with other numbers or formulas, by path. Formulas of them follow.
 
         They are checked, except under jit or vmap.
@@ -155,12 +157,12 @@ class Model(eqx.Module):
             model = target.set(formulas.overridden(model, model.labels, target), value)
         return model.checked()
 
-    def with_changes(self, **changes: Any) -> "Model":
+    def with_changes(self, **changes: Change) -> "Model":
         """A copy with more changes over time. One that has an old name takes its place."""
         merged = Record({**dict(self.changes.items()), **changes})
         return with_fields(self, changes=merged).checked()
 
-    def at(self, time: Any) -> "Model":
+    def at(self, time: Number) -> "Model":
         """The model with its parameters frozen as they are at one time, after any change then."""
         model = self.refreshed()
         model = model.in_phase(time, model.phases(time))
@@ -205,7 +207,7 @@ class Model(eqx.Module):
     def target(self, path: str) -> Target:
         return resolve(self, path, self.labels)
 
-    def by_group(self, value: Any) -> Array:
+    def by_group(self, value: Number) -> Array:
         return jnp.broadcast_to(value, (len(self.labels),))
 
     def traits_and_size(self) -> dict[str, AnyArray]:
@@ -329,20 +331,28 @@ class Model(eqx.Module):
                 checks.check_values(model)
         return model
 
-    def __repr__(self) -> str:
-        heading = (
+    def _heading(self) -> list[str]:
+        lines = [
             f"Model: {type(self.disease).__name__} ({', '.join(self.disease.compartments)}) "
-            f"with {type(self.mixing).__name__}\n  groups: {listing(self.groups, 8)}"
-        )
-        lines = [spelled(self, heading)]
+            f"with {type(self.mixing).__name__}{' and couples' * (self.couples is not None)}",
+            f"groups: {listing(self.groups, 8)}",
+        ]
         if self.starts_endemic:
-            lines.append("  initial: endemic")
+            lines.append("initial: endemic")
         if self.start is not None:
-            lines.append(f"  start: {self.start:g}")
-        return "\n".join(lines)
+            lines.append(f"start: {self.start:g}")
+        return lines
+
+    def __repr__(self) -> str:
+        return spelled(self, "\n  ".join(self._heading()))
+
+    def _repr_html_(self) -> str:
+        import pandas as pd
+
+        return as_html(*self._heading(), pd.DataFrame({"value": values_as_text(self)}))
 
 
-def require_model(model: Any) -> None:
+def require_model(model: object) -> None:
     if not isinstance(model, Model):
         hint = " Use its .model." if hasattr(model, "model") else " load_model reads a model file."
         raise DiffmixError(f"expected a Model, not {type(model).__name__}.{hint}")

@@ -1,7 +1,7 @@
 """Named outputs: formulas of flows, counted over intervals, or of compartments, taken at a time."""
 
 from collections.abc import Collection, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from ..core import expressions
 from ..core.errors import DiffmixError, located, suggestion, text
@@ -22,7 +22,7 @@ class Output(NamedTuple):
         return (self.of,) if self.among is None else (self.of, self.among)
 
 
-def read_outputs(given: Any) -> tuple[Output, ...]:
+def read_outputs(given: object) -> tuple[Output, ...]:
     if given is None or (isinstance(given, tuple) and all(isinstance(x, Output) for x in given)):
         return given or ()
     if not isinstance(given, Mapping):

@@ -26,13 +26,14 @@ from ..core.parameters import (
     spelled,
     walk,
 )
+from ..core.types import Given
 from .formulas import settled
 
 _SIZE = Domain(GROUP, "a size cannot be negative")
 LEAVES = -1
 
 
-def _compartments(given: Any) -> tuple[str, ...] | None:
+def _compartments(given: object) -> tuple[str, ...] | None:
     return None if given is None else names("compartments", given)
 
 
@@ -45,7 +46,9 @@ class Move(Part):
     source: str = eqx.field(static=True)
     target: str = eqx.field(static=True)
     rate: Numbers = parameter(rate())
-    compartments: Any = eqx.field(static=True, default=None, converter=_compartments)
+    compartments: tuple[str, ...] | None = eqx.field(
+        static=True, default=None, converter=_compartments
+    )
 
     def route(self, labels: Labels) -> np.ndarray:
         """Where each group's movers go. A group that stays put points to itself."""
@@ -66,7 +69,9 @@ class Aging(Part):
 
     stratum: str = eqx.field(static=True)
     rate: Numbers = parameter(rate())
-    compartments: Any = eqx.field(static=True, default=None, converter=_compartments)
+    compartments: tuple[str, ...] | None = eqx.field(
+        static=True, default=None, converter=_compartments
+    )
 
     def route(self, labels: Labels) -> np.ndarray:
         level = labels.level(text("stratum", self.stratum))
@@ -103,14 +108,14 @@ class Population(Part):
     def __init__(
         self,
         groups: Sequence[str] | None = None,
-        size: Any = None,
-        mortality: Any = 0.0,
+        size: Given | None = None,
+        mortality: Given = 0.0,
         *,
         strata: Mapping[str, Sequence[str]] | None = None,
-        recruitment: Any = None,
-        births: Any = None,
-        newcomers: Any = None,
-        traits: Mapping[str, Any] | None = None,
+        recruitment: Given | None = None,
+        births: Given | None = None,
+        newcomers: Given | None = None,
+        traits: Mapping[str, Given] | None = None,
         moves: Mapping[str, Move | Aging] | None = None,
     ) -> None:
         if (groups is None) == (strata is None):

@@ -1,14 +1,12 @@
 """Formulas for costs and for health lost: so much for each event, and each person and unit time."""
 
-from typing import Any
-
 from ..core import expressions
 from ..core.errors import DiffmixError, located
 from . import outputs, rates
 from .model import Model
 
 
-def checked_price(model: Model, name: str, formula: Any) -> str | None:
+def checked_price(model: Model, name: str, formula: object) -> str | None:
     """The formula, or None if there is none. It is refused unless it adds up over people."""
     if formula is None or formula in (0, "0"):
         return None

@@ -14,6 +14,7 @@ import pandas as pd
 from ..core.binding import formulas_in
 from ..core.errors import DiffmixError, listing, located, names, one_of, text
 from ..core.parameters import Record
+from ..core.types import Document, Keywords, TableSource
 from ..model.model import Model
 from ..tables.bands import are_bands
 from ..tables.calendar import Calendar
@@ -41,13 +42,15 @@ class Observation:
     by_pair: ClassVar[bool] = False  # whether a row names a partner group
     continues: ClassVar[bool] = False  # whether a forecast carries it on
     over_intervals: bool = False  # whether a row has a start and an end, or a time
-    last_observed: Any = None  # for the rows of a forecast: the time at which the data ended
+    last_observed: float | None = None  # for a forecast: when the data ended
 
     def __init__(
-        self, table: Any, name: str | None, reading: Mapping[str, Any], **settings: Any
+        self, table: TableSource | None, name: str | None, reading: Keywords, **settings: object
     ) -> None:
         self.name = self.kind if name is None else text("name", name)
-        self.settings = {key: value for key, value in settings.items() if value is not None}
+        self.settings: Document = {
+            key: value for key, value in settings.items() if value is not None
+        }
         own = tuple(inspect.signature(type(self)).parameters)[:-1]
         self.period = Options.of(reading, own).period
         if "noise" in self.settings:
@@ -57,7 +60,7 @@ class Observation:
         unbanded = table is not None and reading.get("line_list") and "bands" not in reading
         self._line_list = (table, reading) if unbanded else None
 
-    def read(self, source: Any, reading: Mapping[str, Any]) -> pd.DataFrame:
+    def read(self, source: TableSource, reading: Keywords) -> pd.DataFrame:
         return read_table(source, self.kind, **reading)
 
     def against(self, model: Model) -> Self:
@@ -87,7 +90,7 @@ class Observation:
         """Those by which it depends on the model's parameters."""
         return list(formulas_in(self.settings.get("reporting")))
 
-    def copy_with(self, **attributes: Any) -> Self:
+    def copy_with(self, **attributes: object) -> Self:
         other = copy.copy(self)
         vars(other).update(attributes)
         return other
@@ -134,7 +137,10 @@ def first_column(table: pd.DataFrame) -> str:
     return "start" if "start" in table else "time"
 
 
-def row_error(observation: Observation, bad: Any, message: str) -> DiffmixError:
+Data = Observation | Sequence[Observation] | Mapping[str, Observation]
+
+
+def row_error(observation: Observation, bad: np.ndarray | pd.Series, message: str) -> DiffmixError:
     """An error that names the first of the `bad` rows by its line."""
     table = table_of(observation)
     source = table.attrs.get("source", "row")
@@ -152,7 +158,7 @@ def times_of(observation: Observation, calendar: Calendar) -> np.ndarray:
     return times
 
 
-def as_observations(data: Any) -> list[Observation]:
+def as_observations(data: Data) -> list[Observation]:
     """One observation, a list, or a dict by name, as a list with distinct names."""
     given = list(data.values()) if isinstance(data, Mapping) else data
     given = [given] if isinstance(given, Observation) else given
@@ -169,7 +175,7 @@ def as_observations(data: Any) -> list[Observation]:
     return list(given)
 
 
-def settled(data: Any, model: Model) -> list[Observation]:
+def settled(data: Data, model: Model) -> list[Observation]:
     """`as_observations`, each `against` a model."""
     found = []
     for x in as_observations(data):

@@ -1,12 +1,12 @@
 """Rows with no values yet: for data that are planned, and for the future of data that exist."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..core.errors import DiffmixError, finite, located, whole
+from ..core.types import Moment
 from ..tables.calendar import DAYS, MONTHS, Calendar, as_dates, month_number, month_to_days
 from .base import Observation, first_column, table_of
 
@@ -15,11 +15,11 @@ _MAX_PERIODS_AHEAD = 20_000
 _DAYS_IN = DAYS | {name: count * 365.25 / 12 for name, count in MONTHS.items()}
 
 
-def _in_months(dates: Any) -> np.ndarray:
+def _in_months(dates: pd.Series) -> np.ndarray:
     return month_number(np.asarray(dates).astype("datetime64[s]").astype(float) / 86400)
 
 
-def _months_on(first: Any, months: float, calendar: Calendar, until: float) -> np.ndarray:
+def _months_on(first: np.ndarray, months: float, calendar: Calendar, until: float) -> np.ndarray:
     """The date `first`, and each so many months later by the calendar, up to `until`."""
     start, end = _in_months([first, calendar.date(until)])
     count = int((end - start) / months + 1e-6) + 1
@@ -37,7 +37,9 @@ def _period_in_model_time(observation: Observation, calendar: Calendar) -> float
     return period
 
 
-def _planned_times(observation: Observation, calendar: Calendar, until: float, groups: int) -> Any:
+def _planned_times(
+    observation: Observation, calendar: Calendar, until: float, groups: int
+) -> np.ndarray:
     start, period = calendar.origin, _period_in_model_time(observation, calendar)
     if (until - start) / period * groups > _MAX_DESIGN:
         raise DiffmixError(f"until is {until:g}, which would make over {_MAX_DESIGN:,} rows.")
@@ -58,7 +60,9 @@ def _planned(
     times = _planned_times(observation, calendar, until, len(groups))
     if len(times) < (2 if observation.over_intervals else 1):
         raise DiffmixError(f"until is {until:g}, which leaves no whole period to observe.")
-    axes = {"start": times[:-1]} if observation.over_intervals else {"time": times}
+    axes: dict[str, Sequence[str] | np.ndarray] = (
+        {"start": times[:-1]} if observation.over_intervals else {"time": times}
+    )
     axes["group"] = groups
     if observation.by_pair:
         axes["partner"] = groups
@@ -75,7 +79,7 @@ def _planned(
 
 
 def with_designs(
-    data: Sequence[Observation], groups: Sequence[str], calendar: Calendar, until: Any
+    data: Sequence[Observation], groups: Sequence[str], calendar: Calendar, until: Moment | None
 ) -> list[Observation]:
     """The observations, with empty rows up to `until` for those that have no table."""
     filled = []

@@ -3,18 +3,17 @@
 import functools
 import importlib
 import pkgutil
-from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ..core.types import Document, Keywords
 from . import kinds
 from .base import Observation, table_of
 
 
 @functools.cache
-def known_kinds() -> dict[str, Any]:
+def known_kinds() -> Document:
     """The class of each kind of data, by its name in a model file."""
     found = {}
     for file in pkgutil.iter_modules(kinds.__path__):
@@ -25,7 +24,7 @@ def known_kinds() -> dict[str, Any]:
     return found
 
 
-def to_document(observation: Observation) -> dict[str, Any]:
+def to_document(observation: Observation) -> Document:
     table = table_of(observation)
     settings = {
         key: value if isinstance(value, str | dict) else np.asarray(value).tolist()
@@ -45,7 +44,7 @@ def to_document(observation: Observation) -> dict[str, Any]:
     }
 
 
-def from_document(name: str, document: Mapping[str, Any]) -> Observation:
+def from_document(name: str, document: Keywords) -> Observation:
     table = pd.DataFrame(document["rows"])
     for column in set(table.columns) - {"group", "partner"}:
         dated = column in document["dates"]

@@ -33,7 +33,10 @@ def log_gamma(x: Array) -> Array:
     JAX's own also serves negative x, and costs as much as a small model's whole epidemic.
     """
     far = x + 8
-    series = functools.reduce(lambda so_far, term: so_far * (1 / far**2) + term, _STIRLING) / far
+    series = jnp.asarray(_STIRLING[0])
+    for term in _STIRLING[1:]:
+        series = series * (1 / far**2) + term
+    series = series / far
     # Each factor over `far`, so that the product cannot overflow.
     steps = functools.reduce(jnp.multiply, ((x + k) * (1 / far) for k in range(8)))
     return (x - 0.5) * jnp.log(far) - far + math.log(2 * math.pi) / 2 + series - jnp.log(steps)

@@ -1,7 +1,6 @@
 """Data on a model's named outputs. Whether a row is an interval or a time depends on the output."""
 
-from collections.abc import Mapping
-from typing import Any, Self
+from typing import Self
 
 import equinox as eqx
 import jax
@@ -12,6 +11,7 @@ from jax import Array
 from ..core.arrays import or_nan, ratio
 from ..core.errors import DiffmixError
 from ..core.parameters import pathless
+from ..core.types import Keywords, TableSource
 from ..model.model import Model
 from ..model.outputs import Output
 from ..system import counters
@@ -29,7 +29,7 @@ class OutputObservation(Observation):
     # The same table with an interval for each row, or why it can have none.
     _as_intervals: pd.DataFrame | DiffmixError | None = None
 
-    def read(self, source: Any, reading: Mapping[str, Any]) -> pd.DataFrame:
+    def read(self, source: TableSource, reading: Keywords) -> pd.DataFrame:
         table = super().read(source, reading)
         if "end" not in table:
             try:

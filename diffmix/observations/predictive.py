@@ -2,15 +2,20 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from ..core import plotting
 from ..core.errors import whole
+from ..core.types import Keywords
 from ..tables.calendar import Calendar
 from .base import Observation, first_column, table_of
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 QUANTILES = {"q5": 0.05, "q25": 0.25, "median": 0.5, "q75": 0.75, "q95": 0.95}
 MAX_PANELS = 24
@@ -66,7 +71,7 @@ class Predictive:
                 data.append(x.copy_with(table=summed.reset_index().assign(group="*")))
         return Predictive(data, draws, self.calendar)
 
-    def plot(self, name: str | None = None, page: int = 1) -> Any:
+    def plot(self, name: str | None = None, page: int = 1) -> "Figure":
         """A Matplotlib figure of the data on their 50% and 90% bands, by group, 24 to a page."""
         panels = self._series(name)
         first = (whole("page", page, 1, self.pages(name)) - 1) * MAX_PANELS
@@ -77,7 +82,7 @@ class Predictive:
             title = " with ".join("everyone" if part == "*" else str(part) for part in key)
             ax.set_title(plotting.literal(f"{x.name}: {title}"), fontsize="medium")
             ax.set_ylabel(x.axis_label)
-        plotting.legend(axes[0])
+        plotting.legend_below(figure, axes[0])
         plotting.say_if_cut(figure, len(panels), "series")
         return figure
 
@@ -86,11 +91,11 @@ class Predictive:
 
 
 def draw_bands(
-    ax: Any, rows: pd.DataFrame, calendar: Calendar, index: int = 0, label: str = ""
+    ax: "Axes", rows: pd.DataFrame, calendar: Calendar, index: int = 0, label: str = ""
 ) -> None:
     time, color = rows[first_column(rows)], plotting.style(index)["color"]
     for low, high, name, alpha in (("q5", "q95", "90%", 0.2), ("q25", "q75", "50%", 0.35)):
-        shade = {"color": color, "alpha": alpha, "label": None if label else name}
+        shade: Keywords = {"color": color, "alpha": alpha, "label": None if label else name}
         if len(rows) > 5:
             ax.fill_between(time, rows[low], rows[high], linewidth=0, **shade)
         else:

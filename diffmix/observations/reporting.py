@@ -2,7 +2,6 @@
 
 import json
 from collections.abc import Collection
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -15,6 +14,7 @@ from ..core.arrays import AnyArray, is_concrete, or_nan
 from ..core.compiled import compiled
 from ..core.errors import DiffmixError, located
 from ..core.parameters import Numbers, parameter, pathless, share
+from ..core.types import Document
 from ..model import formulas
 from ..model.changes import ParameterChange
 from ..model.model import Model
@@ -68,7 +68,7 @@ class ReportedCounts(Likelihood):
 
 def reporting_of(
     observation: Observation, model: Model, middles: np.ndarray, fitted: Collection[str]
-) -> dict[str, Any]:
+) -> Document:
     """The fields of `ReportedCounts`. A prior on the reporting itself overrides its formula."""
     given, path = observation.settings["reporting"], f"data.{observation.name}.reporting"
     with located("reporting"):

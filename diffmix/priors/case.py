@@ -1,12 +1,13 @@
 """A model and its data's likelihoods at one point in parameter space, addressed by path."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from jax import Array
 
 from ..core.parameters import Record, put
 from ..core.paths import Target, resolve
+from ..core.types import Number
 from ..model.model import Model
 
 
@@ -23,7 +24,7 @@ class Case(NamedTuple):
     def get(self, target: Target) -> Array:
         return target.get({"data": self.data} if target.steps[0] == "data" else self.model)
 
-    def set(self, target: Target, value: Any) -> "Case":
+    def set(self, target: Target, value: Number) -> "Case":
         if target.steps[0] == "data":
             return self._replace(data=target.set({"data": self.data}, value)["data"])
         return self._replace(model=target.set(self.model, value))

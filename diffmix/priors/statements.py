@@ -1,14 +1,15 @@
 """Priors as users state them: NumPyro distributions, or text such as "Beta(2, 3)"."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import equinox as eqx
 import jax
 import numpy as np
 import numpyro.distributions as dist
+from numpyro.distributions import Distribution
 
 from ..core import expressions
 from ..core.arrays import AnyArray, is_concrete
@@ -16,9 +17,12 @@ from ..core.compiled import compiled
 from ..core.errors import DiffmixError, suggestion
 from ..core.expressions import Call, Expression
 from ..core.parameters import as_parameter
+from ..core.types import Number
 
 
-def _truncated_normal(loc: Any = 0.0, scale: Any = 1.0, low: Any = None, high: Any = None) -> Any:
+def _truncated_normal(
+    loc: Number = 0.0, scale: Number = 1.0, low: Number | None = None, high: Number | None = None
+) -> Distribution:
     return dist.TruncatedNormal(loc, scale, low=low, high=high, validate_args=False)
 
 
@@ -32,14 +36,14 @@ FAMILIES["TruncatedNormal"] = _truncated_normal
 class Symmetric:
     """One value for both [i, j] and [j, i] of a matrix."""
 
-    prior: Any
+    prior: "Prior"
 
 
 @dataclass(frozen=True)
 class Shared:
     """One value for all the entries named, or one for each level of the stratum `by`."""
 
-    prior: Any
+    prior: "Prior"
     by: str | None = None
 
 
@@ -50,11 +54,15 @@ class RandomWalk:
     `scale` is the standard deviation of a step: a number, or the name of another prior.
     """
 
-    scale: Any
-    start: Any = 1.0
+    scale: Number | str
+    start: Number = 1.0
 
 
-def _arguments(make: Callable[..., Any], call: Call) -> dict[str, Expression]:
+Prior: TypeAlias = str | Distribution | Symmetric | Shared | RandomWalk
+Priors: TypeAlias = Mapping[str, Prior]  # by path
+
+
+def _arguments(make: Callable, call: Call) -> dict[str, Expression]:
     signature = inspect.signature(make)
     names = [name for name in signature.parameters if name != "validate_args"]
     try:
@@ -66,7 +74,7 @@ def _arguments(make: Callable[..., Any], call: Call) -> dict[str, Expression]:
     return dict(bound)
 
 
-def parse_prior(given: Any) -> Any:
+def parse_prior(given: object) -> Prior:
     """A distribution; a wrapper around one; or, if it names other parameters, an expression."""
     if isinstance(given, Symmetric | Shared):
         inner = parse_prior(given.prior)
@@ -90,7 +98,7 @@ def parse_prior(given: Any) -> Any:
     return tree
 
 
-def _parse_call(call: Call) -> Any:
+def _parse_call(call: Call) -> Prior:
     wrappers: dict[str, Any] = {"Symmetric": Symmetric, "Shared": Shared, "RandomWalk": RandomWalk}
     known = FAMILIES | wrappers
     if call.function not in known:
@@ -128,11 +136,11 @@ def _built(family: str, values: dict[str, AnyArray]) -> "Ordered":
     return Ordered.of(_of_family(family, values))
 
 
-def is_family(prior: Any) -> bool:
+def is_family(prior: Prior) -> bool:
     return isinstance(prior, Call) and prior.function in FAMILIES
 
 
-def references(prior: Any) -> tuple[str, ...]:
+def references(prior: Prior) -> tuple[str, ...]:
     """The names that a parsed prior depends on."""
     if isinstance(prior, Call) and prior.function[:1].isupper():
         return tuple(name for _, part in prior.keywords for name in expressions.variables(part))
@@ -152,7 +160,7 @@ def _of_family(family: str, values: dict[str, AnyArray]) -> dist.Distribution:
 
 
 # JAX's gamma sampler takes seconds to compile, so NumPy draws from the families built on it.
-_DRAWN_BY_NUMPY: dict[type, Callable[..., Any]] = {
+_DRAWN_BY_NUMPY: dict[type, Callable] = {
     dist.Beta: lambda d, rng, size: rng.beta(d.concentration1, d.concentration0, size),
     dist.Gamma: lambda d, rng, size: rng.gamma(d.concentration, 1 / d.rate, size),
     dist.InverseGamma: lambda d, rng, size: d.rate / rng.gamma(d.concentration, 1, size),
@@ -171,7 +179,7 @@ class Ordered(eqx.Module):
     NumPyro's own order follows a set, which would defeat the compilation cache and checkpoints.
     """
 
-    family: Any = eqx.field(static=True)
+    family: type = eqx.field(static=True)
     constants: tuple[tuple[str, Any], ...] = eqx.field(static=True)
     parts: dict[str, Any]
 
@@ -184,8 +192,8 @@ class Ordered(eqx.Module):
         parts = {k: Ordered.of(own.get(k)) for k in value.gather_pytree_data_fields()}
         return Ordered(type(value), constants, parts)
 
-    def distribution(self) -> Any:
-        made = object.__new__(self.family)
+    def distribution(self) -> Distribution:
+        made: Distribution = object.__new__(self.family)
         parts = {
             k: x.distribution() if isinstance(x, Ordered) else x for k, x in self.parts.items()
         }
@@ -193,13 +201,13 @@ class Ordered(eqx.Module):
         return made
 
 
-def bounds(distribution: Any) -> tuple[Any, Any]:
+def bounds(distribution: Distribution) -> tuple[Number | None, Number | None]:
     """The ends of a distribution's support; None where it has none."""
     support = distribution.support
     return getattr(support, "lower_bound", None), getattr(support, "upper_bound", None)
 
 
-def _checked(distribution: Any) -> Any:
+def _checked(distribution: Distribution) -> Distribution:
     name = type(distribution).__name__
     if distribution.event_shape or distribution.support.is_discrete:
         raise DiffmixError(f"{name} is not a continuous distribution of one number.")
@@ -221,7 +229,7 @@ def _checked(distribution: Any) -> Any:
     return distribution
 
 
-def describe(prior: Any) -> str:
+def describe(prior: Prior) -> str:
     """A prior as text, for the record."""
     if isinstance(prior, Symmetric | Shared):
         by = f", by={prior.by}" if isinstance(prior, Shared) and prior.by else ""

@@ -4,13 +4,14 @@ import dataclasses
 import graphlib
 import math
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from jax import Array
+from jaxtyping import PyTree
 
 from ..analysis.scaling import scalable
 from ..core import expressions
@@ -18,12 +19,17 @@ from ..core.errors import DiffmixError, located
 from ..core.expressions import Call
 from ..core.parameters import GROUP, PAIR, Domain
 from ..core.paths import Target
+from ..core.types import Number
 from ..model.checks import require_used
 from ..model.formulas import downstream, inputs_by_number
 from ..model.model import Model
 from ..sampling.coordinates import from_distance, to_distance
 from . import statements as stated
 from .case import Case
+from .statements import Priors, Shared, Symmetric
+
+if TYPE_CHECKING:
+    from numpyro.distributions import Distribution
 
 R0, ACCEPTANCE = "r0", "mixing.acceptance"
 
@@ -37,7 +43,7 @@ class Unknown(eqx.Module):
     entries: tuple[str, ...] = eqx.field(static=True)  # a name for each of them
     owners: tuple[int, ...] | None = eqx.field(static=True)  # if shared, each entry's free number
     formula: Any = eqx.field(static=True)
-    fixed: Any  # the distribution, where it depends on nothing
+    fixed: PyTree  # the distribution, where it depends on nothing
 
     @property
     def size(self) -> int:
@@ -48,7 +54,7 @@ class Unknown(eqx.Module):
         """The array that the posterior keeps it in."""
         return self.name if self.target is None or self.name == ACCEPTANCE else self.target.name
 
-    def distribution(self, lookup: Callable[[str], Any]) -> Any:
+    def distribution(self, lookup: Callable[[str], Array]) -> "Distribution":
         if self.fixed is not None:
             return self.fixed.distribution()
         if self.formula.function != "RandomWalk":
@@ -61,7 +67,7 @@ class Unknown(eqx.Module):
             walk, dist.transforms.ExpTransform(), validate_args=False
         )
 
-    def constrain(self, u: Array, prior: Any, bend: Any) -> tuple[Array, Array]:
+    def constrain(self, u: Array, prior: "Distribution", bend: Number) -> tuple[Array, Array]:
         """A value from unbounded coordinates, and the log of its derivative."""
         if self._is_standardized(prior):
             base = getattr(prior, "base_dist", prior)
@@ -76,7 +82,7 @@ class Unknown(eqx.Module):
         distance, slope = to_distance(u, bend, capped, jnp)
         return edge + span * distance, slope + jnp.log(abs(span))
 
-    def unconstrain(self, x: Array, prior: Any, bend: Any) -> Array:
+    def unconstrain(self, x: Array, prior: "Distribution", bend: Number) -> Array:
         if self._is_standardized(prior):
             base = getattr(prior, "base_dist", prior)
             x = (x if base is prior else jnp.log(x)) - base.loc
@@ -89,19 +95,21 @@ class Unknown(eqx.Module):
         edge, span, capped = _extent(low, high)
         return from_distance((x - edge) / span, bend, capped, jnp)
 
-    def _is_standardized(self, prior: Any) -> bool:
+    def _is_standardized(self, prior: "Distribution") -> bool:
         """Hierarchical normals are sampled as standard ones, which removes their funnel."""
         return self.fixed is None and self.formula.function in ("Normal", "LogNormal", "RandomWalk")
 
 
-def _extent(low: Any, high: Any) -> tuple[Any, Any, bool]:
+def _extent(low: Number, high: Number) -> tuple[Any, Any, bool]:
     """The bound that distances start from, their unit, and whether there is another bound."""
     if low is None or high is None:
         return (low, 1.0, False) if high is None else (high, -1.0, False)
     return low, high - low, True
 
 
-Choose = Callable[[Unknown, Any], Array]  # the value of an unknown, given its distribution
+Choose = Callable[
+    [Unknown, "Distribution"], Array
+]  # the value of an unknown, given its distribution
 
 
 def assign(unknowns: tuple[Unknown, ...], case: Case, choose: Choose) -> Case:
@@ -134,7 +142,7 @@ def assign(unknowns: tuple[Unknown, ...], case: Case, choose: Choose) -> Case:
     return Case(case.model.refreshed(), case.data, helpers)
 
 
-def opened_for(priors: Mapping[str, Any], model: Model, data: Iterable[Any]) -> Model:
+def opened_for(priors: Priors, model: Model, data: Iterable[PyTree]) -> Model:
     """The model ready for its priors: a path that has one is cut loose from any formula."""
     paths = ["mixing.preference" if name == ACCEPTANCE else name for name in priors]
     paths = [p for p in paths if isinstance(p, str) and "." in p and not p.startswith("data.")]
@@ -149,7 +157,7 @@ def opened_for(priors: Mapping[str, Any], model: Model, data: Iterable[Any]) -> 
     return scalable(model)[0] if R0 in priors else model
 
 
-def bind_priors(priors: Any, case: Case) -> tuple[Unknown, ...]:
+def bind_priors(priors: object, case: Case) -> tuple[Unknown, ...]:
     """The unknowns, each after those that it depends on."""
     if not isinstance(priors, Mapping):
         raise DiffmixError('priors go by path, as in {"disease.transmission": "Beta(2, 3)"}.')
@@ -205,7 +213,7 @@ def bind_priors(priors: Any, case: Case) -> tuple[Unknown, ...]:
         raise DiffmixError(f"priors depend on each other: {' -> '.join(error.args[1])}.") from None
 
 
-def _bind(name: str, target: Target | None, prior: Any, case: Case) -> Unknown:
+def _bind(name: str, target: Target | None, prior: "Distribution", case: Case) -> Unknown:
     if name == ACCEPTANCE and not isinstance(prior, stated.Symmetric | stated.Shared):
         prior = stated.Symmetric(prior)
     sharing = prior if isinstance(prior, stated.Symmetric | stated.Shared) else None
@@ -247,7 +255,7 @@ def _bind(name: str, target: Target | None, prior: Any, case: Case) -> Unknown:
     return Unknown(name, target, shape, tuple(entries), owners, None if fixed else prior, fixed)
 
 
-def _share(sharing: Any, target: Target) -> tuple[tuple[int, ...], list[str]]:
+def _share(sharing: Symmetric | Shared, target: Target) -> tuple[tuple[int, ...], list[str]]:
     """For each selected entry the free number that it takes, and a name for each of those."""
     each = target.entries()
     if isinstance(sharing, stated.Symmetric):
@@ -270,7 +278,7 @@ def _share(sharing: Any, target: Target) -> tuple[tuple[int, ...], list[str]]:
     ]
 
 
-def _check_range(prior: Any, domain: Domain) -> None:
+def _check_range(prior: "Distribution", domain: Domain) -> None:
     low, high = stated.bounds(prior)
     low = -math.inf if low is None else float(np.min(np.asarray(low)))
     high = math.inf if high is None else float(np.max(np.asarray(high)))

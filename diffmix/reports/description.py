@@ -2,16 +2,20 @@
 
 import dataclasses
 import re
-from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import PyTree
 
 from ..core.errors import counted, listing
 from ..core.links import links_in
 from ..core.parameters import walk
+from ..core.types import Number
 from ..model.documents import kind_of
+from ..model.flows import Flow
 from ..model.model import Model
+from ..priors.statements import Priors
 from ..priors.statements import describe as prior_text
 from ..tables.calendar import Calendar
 from . import equations
@@ -65,7 +69,7 @@ def _aligned(rows: list[tuple[str, list[str]]]) -> Math:
     return Math("\\begin{aligned}\n" + " \\\\\n".join(lines) + "\n\\end{aligned}")
 
 
-def _value(array: Any) -> str:
+def _value(array: Number) -> str:
     array = np.asarray(array)
     if np.ptp(array) == 0:
         return f"{array.flat[0]:.6g}"
@@ -74,7 +78,7 @@ def _value(array: Any) -> str:
     return "; ".join(", ".join(f"{x:.6g}" for x in row) for row in np.atleast_2d(array))
 
 
-def _parameters(model: Model, priors: Mapping[str, Any]) -> Table:
+def _parameters(model: Model, priors: Priors) -> Table:
     formulas = {
         ".".join(steps): "; ".join(str(x.given) for x in link.layers if x.written)
         for steps, link, _ in links_in(model)
@@ -109,7 +113,7 @@ def _setting(model: Model, calendar: Calendar) -> str:
     return " ".join(sentences)
 
 
-def _in_words(part: Any) -> str:
+def _in_words(part: PyTree) -> str:
     """The kind of a move or a change, and its settings that are no numbers."""
     names = [f.name for f in dataclasses.fields(part) if f.metadata.get("static")]
     values = {name: getattr(part, name) for name in names}
@@ -117,7 +121,7 @@ def _in_words(part: Any) -> str:
     return f"{kind_of(part) or type(part).__name__}: {', '.join(settings)}"
 
 
-def _particulars(flow: Any) -> str:
+def _particulars(flow: Flow) -> str:
     by, route = getattr(flow, "by", None), getattr(flow, "route", None)
     given = {"by": by and listing(by), "route": route, "into": flow.into}
     return "; ".join(f"{key} {value}" for key, value in given.items() if value)
@@ -138,9 +142,7 @@ def _couples(model: Model) -> list[Block]:
     return found
 
 
-def blocks(
-    model: Model, priors: Mapping[str, Any], calendar: Calendar, picture: str | None
-) -> list[Block]:
+def blocks(model: Model, priors: Priors, calendar: Calendar, picture: str | None) -> list[Block]:
     found: list[Block] = [Heading("The model"), _setting(model, calendar)]
     if picture is not None:
         found.append(Picture(picture))

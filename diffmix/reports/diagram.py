@@ -1,13 +1,16 @@
 """The flow diagram of a disease."""
 
 from collections import defaultdict
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ..core import plotting
 from ..model.disease import INCIDENCE, Disease
 from ..model.flows import Flow
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _INFECTION, _INFECTED, _PLAIN = plotting.COLORS[1], "#F6D9C5", "0.25"
 _WIDE, _HIGH, _RADIUS = 2.0, 1.45, 0.3  # inches between columns, between rows, and of a compartment
@@ -60,7 +63,7 @@ def _control(start: np.ndarray, end: np.ndarray, bend: float) -> np.ndarray:
     return (start + end) / 2 + bend * np.array([dy, -dx])
 
 
-def flow_diagram(disease: Disease) -> Any:
+def flow_diagram(disease: Disease) -> "Figure":
     """A Matplotlib figure of the compartments and flows. Births, deaths and moves are left out."""
     from matplotlib.lines import Line2D
     from matplotlib.patches import Circle, FancyArrowPatch, Patch
@@ -95,7 +98,16 @@ def flow_diagram(disease: Disease) -> Any:
         ax.add_patch(arrow)
         words = "\n".join(plotting.literal(label) for label in dict.fromkeys(labels) if label)
         box = {"facecolor": "white", "edgecolor": "none", "pad": 0.8}
-        ax.text(*label_at, words, ha="center", va="center", fontsize=8, color=color, bbox=box)
+        ax.text(
+            label_at[0],
+            label_at[1],
+            words,
+            ha="center",
+            va="center",
+            fontsize=8,
+            color=color,
+            bbox=box,
+        )
         extent.append(label_at)
     for name, place in places.items():
         fill = _INFECTED if name in disease.infected else "white"
@@ -106,7 +118,15 @@ def flow_diagram(disease: Disease) -> Any:
             )
         )
         size = 12 if len(name) <= 4 else 7
-        ax.text(*place, plotting.literal(name), ha="center", va="center", fontsize=size, zorder=4)
+        ax.text(
+            place[0],
+            place[1],
+            plotting.literal(name),
+            ha="center",
+            va="center",
+            fontsize=size,
+            zorder=4,
+        )
     low, high = np.min(extent, axis=0) - [0.9, 0.45], np.max(extent, axis=0) + [0.9, 0.45]
     low[0], high[0] = min(low[0], high[0] - 5), max(high[0], low[0] + 5)
     figure.set_layout_engine("none")

@@ -2,11 +2,10 @@
 
 import re
 from collections.abc import Collection
-from typing import Any
 
 from ..core.binding import PARTNER
 from ..core.expressions import Call, Expression
-from ..mixing.base import parts_of
+from ..mixing.base import Rule, parts_of
 from ..mixing.combined import CombinedMixing
 from ..model import couples, rates
 from ..model.documents import kind_of
@@ -196,7 +195,7 @@ def forces(model: Model) -> list[tuple[str, list[str]]]:
     return list(found.items())
 
 
-def pair_rates(rule: Any) -> list[tuple[str, str]]:
+def pair_rates(rule: Rule) -> list[tuple[str, str]]:
     """For each rule in a mixing: an equation, and words on its symbols."""
     found = []
     if isinstance(rule, CombinedMixing):

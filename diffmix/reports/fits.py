@@ -1,7 +1,7 @@
 """The sections of a fit's report."""
 
 import contextlib
-from typing import Any
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 import numpy as np
@@ -17,6 +17,10 @@ from ..fitting.posterior import Posterior
 from ..model.model import Model
 from ..priors.unknowns import ACCEPTANCE, R0
 from .page import Section
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 _MAX_PANELS, _MAX_PAGES = 36, 4
 
@@ -52,7 +56,7 @@ def _true_values(posterior: Posterior, truth: Model) -> dict[str, float]:
     return found
 
 
-def _prior_and_posterior(posterior: Posterior, true: dict[str, float]) -> Any:
+def _prior_and_posterior(posterior: Posterior, true: dict[str, float]) -> "Figure":
     summary = posterior.summary()
     runs = list(runs_of(path for path in summary.index if path != R0).items())
     shown_runs = [*runs[: _MAX_PANELS - 1], *[(R0, [R0])] * (R0 in summary.index)]
@@ -105,7 +109,7 @@ def _prior_and_posterior(posterior: Posterior, true: dict[str, float]) -> Any:
 
 
 def _draw_run(
-    ax: Any, posterior: Posterior, title: str, paths: list[str], true: dict[str, float]
+    ax: "Axes", posterior: Posterior, title: str, paths: list[str], true: dict[str, float]
 ) -> None:
     """Many entries of one parameter side by side, as 90% intervals."""
     status, places = posterior.summary()["status"], np.arange(len(paths))
@@ -144,7 +148,7 @@ def _mean_shares(models: Model) -> Array:
     return eqx.filter_vmap(lambda model: mixing_summary(model).shares.values)(models).mean(axis=0)
 
 
-def _mixing(posterior: Posterior) -> Any:
+def _mixing(posterior: Posterior) -> "Figure":
     shares, groups = (
         np.asarray(_mean_shares(posterior.models(50))),
         [plotting.literal(g) for g in posterior.model.groups],

@@ -7,9 +7,13 @@ import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from importlib import resources
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jinja2
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True)
@@ -17,19 +21,19 @@ class Section:
     title: str
     text: str = ""
     points: Sequence[str] = ()
-    figure: Any = None
-    table: Any = None
+    figure: "Figure | None" = None
+    table: "pd.DataFrame | None" = None
     tone: str = ""  # "good", "caution" or "bad" make it a banner
 
 
-def _png(figure: Any) -> str:
+def _png(figure: "Figure") -> str:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph")
         figure.savefig(buffer := io.BytesIO(), format="png", dpi=110)
     return base64.b64encode(buffer.getvalue()).decode()
 
 
-def _cell(value: Any) -> str:
+def _cell(value: object) -> str:
     if isinstance(value, float):
         return (
             "" if math.isnan(value) else f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.4g}"

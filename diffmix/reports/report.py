@@ -26,16 +26,24 @@ from .page import Section, render
 
 
 def report(
-    result: Any,
+    result: object,
     path: PathLike,
     *,
     truth: Model | None = None,
     unit: str | None = None,
     overwrite: bool = False,
 ) -> None:
-    """Write an HTML page for the result of `fit` (or several, by name), or of any other long verb.
+    """Write a page that needs no other file.
 
-    `truth` is the model that synthetic data came from. `unit` labels a policy's time axis.
+    Args:
+        result: of `fit`, `forecast`, `evaluate`, `optimize` or `sweep`; or several fits by name.
+        path: the file.
+        truth: the model that synthetic data came from.
+        unit: labels a policy's time axis.
+        overwrite: whether to replace what is there.
+
+    Examples:
+        >>> dm.report(posterior, "report.html")
     """
     refuse_existing(path, overwrite)
     if isinstance(result, xarray.Dataset) and "status" in result:
@@ -47,7 +55,7 @@ def report(
     elif isinstance(result, Forecast):
         title, sections = "Forecast", _forecast(result)
     else:
-        named = (
+        named: dict[str, Any] = (
             {f"{k}: ": x for k, x in result.items()}
             if isinstance(result, Mapping)
             else {"": result}

@@ -1,7 +1,5 @@
 """Normal approximations to the posterior, corrected and checked by importance sampling."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -30,7 +28,7 @@ def variational(
     def factor(raw: Array) -> Array:
         return jnp.tril(raw, -1) + jnp.diag(jnp.exp(jnp.diag(raw)))
 
-    def step(carry: Any, key: Array) -> Any:
+    def step(carry: tuple, key: Array) -> tuple:
         fitted, state = carry
         noise = jax.random.normal(key, (_PARTICLES, size))
         z, pull_back = jax.vjp(lambda f: f[0][None, :] + noise @ factor(f[1]).T, fitted)

@@ -5,12 +5,12 @@ import threading
 import time
 import zipfile
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
 from ..core.errors import DiffmixError
 from ..core.output import PathLike, as_path, writing
+from ..core.types import Document
 
 Arrays = dict[str, np.ndarray]
 _SECONDS_BETWEEN_SAVES = 10
@@ -65,7 +65,7 @@ class Checkpoint:
         if self._path is None or len(self._pieces) == 1:
             return
         with self._lock, writing(self._path, overwrite=True) as scratch, scratch.open("wb") as file:
-            flat: dict[str, Any] = {
+            flat: Document = {
                 f"{n}|{k}": v for n, piece in self._pieces.items() for k, v in piece.items()
             }
             np.savez(file, **flat)

@@ -10,9 +10,12 @@ Every bend gives the same posterior. Warm-up chooses the one in which that looks
 """
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple
 
 import numpy as np
+
+from ..core.arrays import AnyArray
 
 _NO_WALL = 1e-30
 _KNEES = (1, 2, 4, 8)
@@ -31,15 +34,17 @@ def unbent(size: int) -> np.ndarray:
     return np.array([np.ones(size), np.full(size, _NO_WALL)])
 
 
-def _log_sigmoid(x: Any, xp: Any) -> Any:
+def _log_sigmoid(x: AnyArray, xp: ModuleType) -> AnyArray:
     return -xp.logaddexp(0, -x)
 
 
-def _log_expm1(x: Any, xp: Any) -> Any:
+def _log_expm1(x: AnyArray, xp: ModuleType) -> AnyArray:
     return x + xp.log(-xp.expm1(-x))
 
 
-def to_distance(u: Any, bend: Any, capped: bool, xp: Any = np) -> tuple[Any, Any]:
+def to_distance(
+    u: AnyArray, bend: AnyArray, capped: bool, xp: ModuleType = np
+) -> tuple[AnyArray, AnyArray]:
     """The distance from the bound, as a share of the range if `capped`, and its log derivative."""
     knee, wall = bend
     level, slope = u, 0
@@ -51,7 +56,9 @@ def to_distance(u: Any, bend: Any, capped: bool, xp: Any = np) -> tuple[Any, Any
     return distance / wall, slope + level - distance - xp.log(wall)
 
 
-def from_distance(distance: Any, bend: Any, capped: bool, xp: Any = np) -> Any:
+def from_distance(
+    distance: AnyArray, bend: AnyArray, capped: bool, xp: ModuleType = np
+) -> AnyArray:
     knee, wall = bend
     level = _log_expm1(wall * xp.maximum(distance, 1e-250), xp)
     if not capped:
@@ -60,10 +67,12 @@ def from_distance(distance: Any, bend: Any, capped: bool, xp: Any = np) -> Any:
     return level - xp.log(-xp.expm1(knee * level)) / knee
 
 
-def _rebent(u: Any, gradient: Any, old: Any, new: Any, capped: bool) -> tuple[Any, Any]:
+def _rebent(
+    u: AnyArray, gradient: AnyArray, old: AnyArray, new: AnyArray, capped: bool
+) -> tuple[AnyArray, AnyArray]:
     """Points of one block, and the potential's gradients there, under another bend."""
 
-    def curvature(u: Any, bend: Any) -> Any:
+    def curvature(u: AnyArray, bend: AnyArray) -> AnyArray:
         ahead, behind = (to_distance(u + step, bend, capped)[1] for step in (1e-5, -1e-5))
         return (ahead - behind) / 2e-5
 
@@ -73,7 +82,7 @@ def _rebent(u: Any, gradient: Any, old: Any, new: Any, capped: bool) -> tuple[An
     return v, (gradient + curvature(u, old)) * stretch - curvature(v, new)
 
 
-def rebent(rows: np.ndarray, blocks: Sequence[Block], old: Any, new: Any) -> np.ndarray:
+def rebent(rows: np.ndarray, blocks: Sequence[Block], old: AnyArray, new: AnyArray) -> np.ndarray:
     """Rows of (point, gradient), from one bend to another."""
     moved = rows.copy()
     for where, capped in blocks:

@@ -9,6 +9,7 @@ import pandas as pd
 
 from ..core.errors import listing, runs_of
 from ..core.settings import collector_paused
+from ..core.types import Keywords
 
 MAX_R_HAT, MIN_ESS, MAX_PARETO_K, MIN_E_BFMI = 1.01, 400, 0.7, 0.3
 # The shares of the draws that may diverge, reach the deepest tree, and end one-way.
@@ -96,7 +97,7 @@ def _chain_problems(summary: pd.DataFrame) -> list[str]:
     return found
 
 
-def _trajectory_problems(facts: Mapping[str, Any]) -> list[str]:
+def _trajectory_problems(facts: Keywords) -> list[str]:
     found, draws = [], facts["draws"]
     if facts["divergences"] >= MAX_DIVERGENT * draws:
         found.append(
@@ -123,7 +124,7 @@ def _trajectory_problems(facts: Mapping[str, Any]) -> list[str]:
     return found
 
 
-def problems(summary: pd.DataFrame, facts: Mapping[str, Any]) -> list[str]:
+def problems(summary: pd.DataFrame, facts: Keywords) -> list[str]:
     """Reasons not to trust the draws, each with its remedy."""
     found = []
     if facts["method"] == "nuts":

@@ -29,14 +29,14 @@ class Trail(NamedTuple):
     one_way: Array  # whether the last step could not be retraced
 
 
-def splitting(evaluate: Callable[[Array], tuple[Array, Array]], covariance: Array) -> Any:
+def splitting(evaluate: Callable[[Array], tuple[Array, Array]], covariance: Array) -> Callable:
     """The step, as NumPyro's tree builder calls it. The potential is compiled in just one place."""
 
-    def total(state: Any) -> Array:
+    def total(state: IntegratorState) -> Array:
         return state[2] + state[1] @ covariance @ state[1] / 2
 
-    def cross(start: Any, step: Array, parts: Array) -> tuple[Any, Any]:
-        def part(carry: Any) -> Any:
+    def cross(start: IntegratorState, step: Array, parts: Array) -> tuple[Any, Any]:
+        def part(carry: tuple) -> tuple:
             (z, r, _, gradient), count = carry
             r = r - step / parts / 2 * gradient
             z = z + step / parts * (covariance @ r)
@@ -45,12 +45,12 @@ def splitting(evaluate: Callable[[Array], tuple[Array, Array]], covariance: Arra
 
         return jax.lax.while_loop(lambda c: (c[1] < parts) & (c[0][2] < jnp.inf), part, (start, 0))
 
-    def leapfrog(step: Array, _: Any, state: Any) -> IntegratorState:
+    def leapfrog(step: Array, _: object, state: IntegratorState) -> IntegratorState:
         z, r, _, trail = state
         # NumPyro passes the energy of the trajectory's start, so the trail keeps this point's.
         start, most = (z, r, trail.energy, trail.gradient), jnp.where(step == 0, 1, _MOST_PARTS)
 
-        def attempt(carry: Any) -> Any:
+        def attempt(carry: tuple) -> tuple:
             """Forward in ever more parts until the error is small, then back in ever fewer."""
             parts, back, end, used, _ = carry
             origin = jax.tree.map(lambda a, b: jnp.where(back, a, b), end, start)

@@ -6,10 +6,10 @@ needs far fewer draws than learning a dense mass matrix in each chain from nothi
 
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -140,7 +140,9 @@ def tuning_at(step: float) -> np.ndarray:
     return np.array([np.log(step), np.log(step), 0, 0, np.log(2 * step)])
 
 
-def new_chain(point: np.ndarray, energy: float, gradient: np.ndarray, seed: Any) -> Chain:
+def new_chain(
+    point: np.ndarray, energy: float, gradient: np.ndarray, seed: int | Sequence[int]
+) -> Chain:
     key = np.random.SeedSequence(seed).generate_state(2)
     return Chain(key, point, np.asarray(energy), gradient, tuning_at(0.3))
 

@@ -1,11 +1,12 @@
 """The share of infections that some groups' transmission accounts for, onward chains included."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ..core.devices import on_its_device
 from ..core.errors import DiffmixError, text, whole
+from ..core.types import Solver, Times
 from ..model.changes import Step
 from ..model.disease import INCIDENCE
 from ..model.flows import Infection, describe
@@ -14,20 +15,38 @@ from ..simulation.simulate import as_times, warn_about_start
 from .draws import Request, Subject, read
 from .scenario import applied
 
+if TYPE_CHECKING:
+    from ..fitting.posterior import Posterior
+
 
 @on_its_device
 def attributable_fraction(
-    model: Any, groups: str | list[str], times: Any, *, draws: int = 500, solver: Any = "tsit5"
+    model: "Model | Posterior",
+    groups: str | list[str],
+    times: Times,
+    *,
+    draws: int = 500,
+    solver: Solver = "tsit5",
 ) -> np.ndarray:
     """For each of `times[1:]`, the share of the infections since `times[0]` that would not happen
     if `groups` did not transmit from then on. They still mix, and can still be infected.
 
     The run begins at the model's start. For a posterior the result is (draw, time).
+
+    Args:
+        model: a `Model` or a `Posterior`.
+        groups: a selector, such as "core" or "female:15-19", or a list of them.
+        times: increasing times of the model.
+        draws: how many of a posterior's to use.
+        solver: as for `simulate`.
+
+    Examples:
+        >>> dm.attributable_fraction(model, "core", [0, 5, 10])
     """
     subject = Subject.of(model, whole("draws", draws))
     base = subject.model
     _require_only_partnerships(base)
-    moments = [subject.calendar.time(time) for time in np.atleast_1d(times).tolist()]
+    moments = [subject.calendar.time(time) for time in np.atleast_1d(np.asarray(times)).tolist()]
     times = np.asarray(as_times(moments, base))
     if times[0] < base.origin:
         raise DiffmixError(

@@ -1,7 +1,6 @@
 """The draws that scenarios are compared over, and a run of every draw under one scenario."""
 
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,10 +10,11 @@ from jax import Array
 from ..core.compiled import Compiled, for_each
 from ..core.errors import DiffmixError, SolveError, counted
 from ..core.parameters import Record
+from ..core.types import Solver
 from ..model.checks import is_valid
 from ..model.model import Model
 from ..priors.case import Case
-from ..priors.statements import drawn_by_numpy
+from ..priors.statements import Priors, drawn_by_numpy
 from ..priors.unknowns import Unknown, assign, bind_priors
 from ..simulation.accuracy import Accuracy
 from ..simulation.equations import SOLVED, Discount
@@ -26,6 +26,9 @@ from ..system.coupled import system_of
 from ..tables.calendar import Calendar
 from .fitted import as_fitted
 from .scenario import DRAW
+
+if TYPE_CHECKING:
+    from numpyro.distributions import Distribution
 
 _MAX_STEPS = 2**17
 _LEAD_STOPS = 20
@@ -40,7 +43,7 @@ class Subject(NamedTuple):
     problems: list[str]
 
     @staticmethod
-    def of(given: Any, draws: int) -> "Subject":
+    def of(given: object, draws: int) -> "Subject":
         if isinstance(given, Model):
             return Subject(given, {}, Calendar(), [])
         posterior = as_fitted(given)
@@ -49,7 +52,7 @@ class Subject(NamedTuple):
         own[DRAW] = np.arange(len(next(iter(arrays.values()))))
         return Subject(posterior.model, own, posterior.calendar, list(posterior.problems))
 
-    def with_priors(self, priors: Mapping[str, Any], draws: int, seed: int) -> "Subject":
+    def with_priors(self, priors: Priors, draws: int, seed: int) -> "Subject":
         """With draws of some more numbers, independent of those that were fitted."""
         if not priors:
             return self
@@ -67,7 +70,7 @@ class Subject(NamedTuple):
         def one(ahead: dict[str, Array | None], key: Array) -> dict[str, Array]:
             keys = dict(zip(ahead, jax.random.split(key, len(ahead)), strict=True))
 
-            def choose(unknown: Unknown, prior: Any) -> Array:
+            def choose(unknown: Unknown, prior: "Distribution") -> Array:
                 if (value := ahead[unknown.name]) is not None:
                     return value
                 whole = prior if prior.event_shape else prior.expand(unknown.shape)
@@ -105,7 +108,13 @@ class _Job(NamedTuple):
     accuracy: Accuracy
 
 
-def _one(job: _Job, values: dict[str, Array]) -> tuple[Array, list[Array], Array]:
+class _Solved(NamedTuple):
+    counts: Array  # (interval, counter), summed over groups
+    amounts: list[Array]  # each by time
+    ok: Array
+
+
+def _one(job: _Job, values: dict[str, Array]) -> _Solved:
     model = job.model.holding({path: x for path, x in values.items() if path != DRAW})
     states, counts, status = solve(model, job.times, job.counters, job.accuracy, job.discount)
     system = system_of(model)
@@ -114,14 +123,14 @@ def _one(job: _Job, values: dict[str, Array]) -> tuple[Array, list[Array], Array
         return [jnp.sum(counters.amount(system.at(time), f, state)) for f in job.amounts]
 
     amounts = jax.vmap(at)(job.times[job.lead :], states[job.lead :])
-    return counts[job.lead :].sum(axis=-1), amounts, (status == SOLVED) & is_valid(model)
+    return _Solved(counts[job.lead :].sum(axis=-1), amounts, (status == SOLVED) & is_valid(model))
 
 
-def _each(job: _Job, values: dict[str, Array]) -> Any:
+def _each(job: _Job, values: dict[str, Array]) -> _Solved:
     return for_each(lambda own: _one(job, own), values)
 
 
-def read(model: Model, fitted: dict[str, np.ndarray], request: Request, solver: Any) -> Readings:
+def read(model: Model, fitted: dict[str, np.ndarray], request: Request, solver: Solver) -> Readings:
     """Run each draw from the model's start, and read it at the times asked for."""
     first = request.times[0]
     lead = np.linspace(model.origin, first, _LEAD_STOPS + 1)[: _LEAD_STOPS * (first > model.origin)]

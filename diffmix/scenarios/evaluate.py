@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -16,35 +16,40 @@ from ..core.errors import (
     not_negative,
     whole,
 )
+from ..core.types import Keywords, Moment, Solver
 from ..model.checks import require_used
 from ..model.disease import INCIDENCE
 from ..model.model import Model
 from ..model.outputs import Output
 from ..model.prices import checked_price
+from ..priors.statements import Priors
 from ..simulation.simulate import warn_about_start
 from ..system.counters import Counter, Discounted, is_over_intervals
 from .draws import Readings, Request, Subject, read
 from .evaluation import COST, INFECTIONS, QALYS_LOST, Evaluation, Series
 from .scenario import applied, named_scenarios
 
+if TYPE_CHECKING:
+    from ..fitting.posterior import Posterior
+
 _INTERVALS = 40
 
 
 @on_its_device
 def evaluate(
-    model: Any,
-    scenarios: Mapping[str, Any],
+    model: "Model | Posterior",
+    scenarios: Keywords,
     *,
-    until: Any,
-    start: Any = None,
+    until: Moment,
+    start: Moment | None = None,
     discount: float = 0.0,
     cost: str | None = None,
     qalys_lost: str | None = None,
     willingness_to_pay: float | None = None,
-    priors: Mapping[str, Any] | None = None,
+    priors: Priors | None = None,
     draws: int = 500,
     seed: int = 0,
-    solver: Any = "tsit5",
+    solver: Solver = "tsit5",
     device: str = "cpu",
 ) -> Evaluation:
     """Compare scenarios with carrying on, for a model or over `draws` of a posterior.
@@ -54,7 +59,23 @@ def evaluate(
     compartments (for each person and unit time); they alone are discounted, continuously from
     `start`. `priors` gives distributions for numbers that were not fitted, such as prices.
 
-    With `device="gpu"`, the draws run together on a GPU.
+    Args:
+        model: a `Model` or a `Posterior`.
+        scenarios: by name.
+        until: the end of the totals.
+        start: their beginning; by default the model's.
+        discount: a continuous rate.
+        cost: a formula.
+        qalys_lost: a formula.
+        willingness_to_pay: the worth of a QALY.
+        priors: by path.
+        draws: how many to run, of the posterior and of `priors`.
+        seed: the same seed gives the same result.
+        solver: as for `simulate`.
+        device: "cpu", or "gpu" to run all draws together on one.
+
+    Examples:
+        >>> dm.evaluate(model, {"faster cure": {"disease.recovery": 0.3}}, until=20).averted()
     """
     subject = Subject.of(model, whole("draws", draws, 1, 10**6))
     base, calendar = subject.model, subject.calendar

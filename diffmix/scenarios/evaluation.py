@@ -2,17 +2,21 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from ..core import plotting
+from ..core import display, plotting
 from ..core.arrays import quotient
 from ..core.errors import DiffmixError, one_of
+from ..core.types import Document
 from ..model.model import Model
 from . import economics
 from .scenario import BASELINE
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 INFECTIONS, COST, QALYS_LOST = "infections", "cost", "qalys_lost"
 _INTERVAL = {"lower": 0.025, "median": 0.5, "upper": 0.975}
@@ -143,10 +147,10 @@ class Evaluation:
                 )
         return pd.concat(parts, names=["scenario", "quantity", "time"]).reset_index()
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> Document:
         """Means by scenario, and the tables that have intervals and ratios."""
 
-        def nested(table: pd.DataFrame) -> dict[str, Any]:
+        def nested(table: pd.DataFrame) -> Document:
             return {name: table.loc[name].to_dict("index") for name in self.scenarios}
 
         means = self.table()["mean"]
@@ -164,8 +168,9 @@ class Evaluation:
             found["cost_effectiveness"] = self.cost_effectiveness().to_dict("index")
         return found
 
-    def plot(self) -> Any:
+    def plot(self, unit: str | None = None) -> "Figure":
         """A Matplotlib figure of the trajectories, with their 95% bands."""
+        unit = unit or self.unit
         every = list(self.trajectories().groupby("quantity", sort=False))
         figure, axes = plotting.panels(min(len(every), _MAX_PANELS), columns=2)
         plotting.say_if_cut(figure, len(every), "quantities")
@@ -176,16 +181,12 @@ class Evaluation:
                 ends = part["lower"], part["upper"]
                 ax.fill_between(part["time"], *ends, color=look["color"], alpha=0.15, linewidth=0)
             series = self._series[BASELINE][str(quantity)]
-            each = (
-                f"per {self.unit or 'unit time'}" if series.flows and series.among is None else ""
-            )
-            ax.set(
-                title=plotting.literal(quantity), xlabel=plotting.time_label(self.unit), ylabel=each
-            )
-        plotting.legend_above(figure, axes[0])
+            each = f"per {unit or 'unit time'}" if series.flows and series.among is None else ""
+            ax.set(title=plotting.literal(quantity), xlabel=plotting.time_label(unit), ylabel=each)
+        plotting.legend_below(figure, axes[0])
         return figure
 
-    def plot_cost_effectiveness(self) -> Any:
+    def plot_cost_effectiveness(self) -> "Figure":
         """A Matplotlib figure of the cost-effectiveness plane, and of the acceptability curves."""
         figure, (plane, curves) = plotting.panels(2, height=3.6)
         figure.set_figwidth(9)
@@ -215,27 +216,29 @@ class Evaluation:
             ylabel="chance of being best",
             ylim=(-0.03, 1.03),
         )
-        plotting.legend_above(figure, plane)
+        plotting.legend_below(figure, plane)
         return figure
 
-    def __repr__(self) -> str:
-        def shown(table: pd.DataFrame) -> str:
-            return table.to_string(float_format=_figure, na_rep="")
-
+    def _digest(self) -> dict[str, pd.DataFrame]:
+        """The main tables, by their captions."""
         count = len(self.draws(COST))
+        span = f"From {self.times[0]:g} to {self.times[-1]:g}"
+        span += f", means over {count:,} draws:" if count > 1 else ":"
         means = self.table()["mean"].unstack(sort=False)
+        tables = {span: means if self.is_priced else means.drop(columns=[COST, QALYS_LOST])}
         averted = self.averted().xs(INFECTIONS, level="quantity").drop(BASELINE)
-        parts = [
-            f"From {self.times[0]:g} to {self.times[-1]:g}"
-            + (f", means over {count:,} draws:" if count > 1 else ":"),
-            shown(means),
-        ]
         if len(averted):
-            parts += ["\nInfections averted:", shown(averted if count > 1 else averted[["mean"]])]
+            tables["Infections averted:"] = averted if count > 1 else averted[["mean"]]
         if self.is_priced:
-            parts += ["\nAgainst the baseline, discounted:", shown(self.cost_effectiveness())]
-        return "\n".join(parts)
+            tables["Against the baseline, discounted:"] = self.cost_effectiveness()
+        return tables
 
+    def __repr__(self) -> str:
+        return "\n\n".join(
+            f"{caption}\n{table.to_string(float_format=display.figure, na_rep='')}"
+            for caption, table in self._digest().items()
+        )
 
-def _figure(value: float) -> str:
-    return f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.4g}"
+    def _repr_html_(self) -> str:
+        parts = [part for pair in self._digest().items() for part in pair]
+        return display.as_html("Evaluation", *self.problems, *parts)

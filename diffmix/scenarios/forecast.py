@@ -3,10 +3,11 @@
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from jax import Array
 
 from ..core import plotting
 from ..core.compiled import Compiled, for_each
@@ -21,10 +22,11 @@ from ..core.errors import (
     located,
     suggestion,
 )
+from ..core.types import Keywords, Moment
 from ..model.checks import is_valid
 from ..model.disease import INCIDENCE
 from ..observations.alignment import align
-from ..observations.base import first_column, settled, table_of
+from ..observations.base import Data, first_column, settled, table_of
 from ..observations.designs import continued
 from ..observations.kinds.incidence import Incidence
 from ..observations.likelihood import Expectation, Solution, expectations, flows_of, replicate
@@ -36,6 +38,9 @@ from ..simulation.solving import solve
 from .fitted import Fitted, as_fitted
 from .hubverse import LEVELS, quantile_table, weighted_interval_score
 from .scenario import BASELINE, DRAW, applied, named_scenarios
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _TOTAL = "all infections"
 
@@ -85,7 +90,7 @@ class Forecast:
                 rows[name]["averted_earlier"] = np.mean(earlier)
         return pd.DataFrame.from_dict(rows, orient="index").rename_axis("scenario")
 
-    def score(self, data: Any) -> pd.DataFrame:
+    def score(self, data: Data) -> pd.DataFrame:
         """Score the baseline on held-out data: mean CRPS and WIS, and its intervals' coverage.
 
         `naive_crps` is the score of repeating each group's last fitted value. Lower is better.
@@ -120,7 +125,7 @@ class Forecast:
             }
         return pd.DataFrame.from_dict(scores, orient="index").rename_axis("data")
 
-    def plot(self) -> Any:
+    def plot(self) -> "Figure":
         """A Matplotlib figure of the data so far, and of each scenario's bands."""
         table, calendar = self.table(), self.posterior.calendar
         every = list(table.groupby(["data", "group"], sort=False))
@@ -137,7 +142,7 @@ class Forecast:
                 )
             title = plotting.literal(f"{name}: {'everyone' if group == '*' else group}")
             ax.set(title=title, ylabel=labels[name])
-        plotting.legend(axes[0])
+        plotting.legend_below(figure, axes[0])
         plotting.say_if_cut(figure, len(every), "series")
         return figure
 
@@ -180,10 +185,10 @@ def _unscored(name: str, truth: pd.DataFrame, forecast: pd.DataFrame, fitted: pd
     return len(left_out) + int(hidden.sum())
 
 
-def _project(given: tuple[Case, Any], values: dict[str, Any]) -> dict[str, Expectation]:
+def _project(given: tuple[Case, Any], values: dict[str, Array]) -> dict[str, Expectation]:
     case, times = given
 
-    def one(values: dict[str, Any]) -> dict[str, Expectation]:
+    def one(values: dict[str, Array]) -> dict[str, Expectation]:
         model, data, _ = case.holding({k: v for k, v in values.items() if k != DRAW})
         flows = flows_of(data)
         states, counts, status = solve(model, times, flows, Accuracy())
@@ -196,9 +201,9 @@ def _project(given: tuple[Case, Any], values: dict[str, Any]) -> dict[str, Expec
 @on_its_device
 def forecast(
     posterior: Fitted,
-    until: Any,
+    until: Moment,
     *,
-    scenarios: Mapping[str, Any] | None = None,
+    scenarios: Keywords | None = None,
     draws: int = 1000,
     seed: int = 0,
     device: str = "cpu",
@@ -209,7 +214,16 @@ def forecast(
     value replaces the parameter's base value when the data end, and the model's changes still apply
     to it. A change with an old name replaces that one. Every scenario uses the same draws.
 
-    With `device="gpu"`, the draws run together on a GPU.
+    Args:
+        posterior: a fit, or its file.
+        until: a time or a date.
+        scenarios: by name, beside the baseline.
+        draws: how many of the fit's to use.
+        seed: the same seed gives the same result.
+        device: "cpu", or "gpu" to run all draws together on one.
+
+    Examples:
+        >>> dm.forecast(posterior, 15, scenarios={"cure": {"disease.recovery": 0.3}}).averted()
     """
     posterior = as_fitted(posterior)
     calendar, values = posterior.calendar, posterior.fitted_arrays(draws)

@@ -34,7 +34,7 @@ def quantile_table(scenarios: Mapping[str, Predictive], levels: Sequence[float])
             origin = first.min() if "end" in rows else x.last_observed
             if first.dtype.kind == "M":
                 if not isinstance(origin, pd.Timestamp):
-                    origin = pd.Timestamp(calendar.date(origin).item())
+                    origin = pd.Timestamp(calendar.date(np.asarray(origin)).item())
                 day = pd.Timedelta(days=1 if "end" in rows else 0)
                 origin, last = (origin - day).date(), (last - day).dt.date
             tasks = pd.DataFrame(

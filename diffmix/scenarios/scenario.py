@@ -1,13 +1,14 @@
 """What a scenario means: values by path, and changes by name, laid over a model."""
 
 from collections.abc import Iterable, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ..core.binding import names_in
 from ..core.errors import DiffmixError, located
 from ..core.parameters import Pending, Record, as_parameter, with_fields
+from ..core.types import Document, Given, Keywords
 from ..model.changes import Curve, Override, ParameterChange, PartialOverride, Pulse
 from ..model.formulas import downstream, inputs_by_number, short_names
 from ..model.model import Model
@@ -23,7 +24,7 @@ class Applied(NamedTuple):
     parts_at: float  # the earliest time at which it may differ from the baseline
 
 
-def named_scenarios(scenarios: Any) -> dict[str, Any]:
+def named_scenarios(scenarios: Keywords | None) -> Document:
     """The baseline, and then the scenarios given."""
     if not isinstance(scenarios or {}, Mapping) or BASELINE in (scenarios or {}):
         raise DiffmixError(f'scenarios go by name, and "{BASELINE}" is taken.')
@@ -40,7 +41,7 @@ def _names(model: Model, formulas: Iterable[str]) -> list[str]:
     return [name for name in names_in(list(formulas)) if name in short_names(model)]
 
 
-def _taking_hold(model: Model, path: str, value: Any, start: float) -> Override:
+def _taking_hold(model: Model, path: str, value: Given, start: float) -> Override:
     """A change that sets a path from `start` on, to a value in any form that `replace` takes."""
     value = as_parameter(value)
     if isinstance(value, Pending) and names_in(value.given):
@@ -54,7 +55,7 @@ def _taking_hold(model: Model, path: str, value: Any, start: float) -> Override:
 
 def applied(
     model: Model,
-    scenario: Any,
+    scenario: object,
     start: float,
     fitted: Mapping[str, np.ndarray],
     also: Iterable[str] = (),

@@ -83,6 +83,7 @@ def integrate(
 
     term: diffrax.AbstractTerm = diffrax.ODETerm(field)
     order = solver.error_order(term)
+    assert order is not None
 
     def cross(run: _Progress, part: tuple[Segments, Array | None]) -> tuple[_Progress, PyTree]:
         segment, wanted_at = part
@@ -100,13 +101,15 @@ def integrate(
             y, error, dense, state, result = solver.step(
                 term, now.begin, now.end, before.y, segment, now.solver, False
             )
+            assert error is not None
             # A step that left the equations' domain, or whose implicit solve failed, was too long.
             error = jnp.where(
                 jnp.isnan(error) | (result != diffrax.RESULTS.successful), jnp.inf, error
             )
-            kept, begin, end, _, control, _ = controller.adapt_step_size(
+            *judged, _, control, _ = controller.adapt_step_size(
                 now.begin, now.end, before.y, y, segment, error, order, now.controller
             )
+            kept, begin, end = map(jnp.asarray, judged)
             live = unfinished(now)
             kept &= live
             slot, within, reached = now.slot, now.within, before.reached
@@ -144,7 +147,7 @@ def integrate(
         start = _Crossing(
             run._replace(y=y),
             zero,
-            end,
+            jnp.asarray(end),
             solver.init(term, zero, end, y, segment),
             control,
             jnp.zeros((), int),

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 import optimistix
 from jax import Array
+from jaxtyping import PyTree
 
 from ..core.arrays import AnyArray, frozen, precision, ratio
 from ..model.changes import Season
@@ -41,7 +42,9 @@ def solver_for(accuracy: Accuracy, atol: AnyArray) -> diffrax.AbstractSolver:
     return _self_reliant(solver, precision(accuracy.rtol), atol)
 
 
-def _self_reliant(solver: Any, rtol: float, atol: AnyArray) -> diffrax.AbstractSolver:
+def _self_reliant(
+    solver: diffrax.AbstractSolver, rtol: float, atol: AnyArray
+) -> diffrax.AbstractSolver:
     """An implicit solver with tolerances of its own, since a replay has no controller to ask."""
     replace: Any = dataclasses.replace  # The fields are those of diffrax's subclasses.
     if isinstance(solver, diffrax.AbstractWrappedSolver):
@@ -59,7 +62,7 @@ def longest_step(model: Model) -> Array:
     return jnp.min(jnp.array([jnp.inf, *periods]))
 
 
-def _integrate(course: Course, accuracy: Accuracy, record: bool) -> tuple[adaptive.Solved, Any]:
+def _integrate(course: Course, accuracy: Accuracy, record: bool) -> tuple[adaptive.Solved, PyTree]:
     equations, y0, segments, shares = course
     rtol = precision(accuracy.rtol)
     atol = absolute_tolerance(equations.system, y0[: equations.state_rows], rtol)
@@ -80,9 +83,11 @@ def _integrate(course: Course, accuracy: Accuracy, record: bool) -> tuple[adapti
     return solved, solver
 
 
-def _never_reversed(solver: Any) -> diffrax.AbstractSolver:
+def _never_reversed(solver: diffrax.AbstractSolver) -> diffrax.AbstractSolver:
     """The solver with its stages in a plain loop, which is quicker where no gradient passes."""
-    return dataclasses.replace(solver, scan_kind="lax") if hasattr(solver, "scan_kind") else solver
+    if isinstance(solver, diffrax.AbstractRungeKutta):
+        return dataclasses.replace(solver, scan_kind="lax")
+    return solver
 
 
 def step_at_rest(course: Course, max_steps: int) -> Array:
@@ -101,18 +106,18 @@ def step_at_rest(course: Course, max_steps: int) -> Array:
 
 
 @eqx.filter_custom_jvp
-def controlled(course: Course, accuracy: Accuracy) -> tuple[Any, Array]:
+def controlled(course: Course, accuracy: Accuracy) -> tuple[PyTree, Array]:
     solved, _ = _integrate(course, accuracy, record=False)
     return (solved.ends, solved.within), solved.ok
 
 
 @controlled.def_jvp
-def _(primals: Any, tangents: Any) -> Any:
+def _(primals: tuple, tangents: tuple) -> tuple:
     course, accuracy = primals
     solved, solver = _integrate(frozen(course), accuracy, record=True)
     capacity = adaptive.capacity(accuracy.max_steps, len(solved.steps))
 
-    def again(course: Course) -> Any:
+    def again(course: Course) -> PyTree:
         equations, y0, segments, shares = course
         return replay(equations, solver, y0, segments, shares, solved, capacity)
 

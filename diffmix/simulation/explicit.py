@@ -1,7 +1,7 @@
 """Explicit Runge-Kutta steps with their stages written out, which compiles to one plain loop."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Protocol
 
 import numpy as np
 from jax import Array
@@ -10,16 +10,27 @@ Field = Callable[[Array, Array], Array]  # (time, y) -> slope
 Stepper = Callable[[Field, Array, Array, Array], Array]  # (field, time, step, y) -> y
 
 
-def weighted(weights: Any, slopes: Sequence[Array]) -> Array:
+class Tableau(Protocol):
+    """Butcher's table, with the names that diffrax gives its parts."""
+
+    @property
+    def a_lower(self) -> Sequence[np.ndarray]: ...
+    @property
+    def b_sol(self) -> np.ndarray: ...
+    @property
+    def c(self) -> np.ndarray: ...
+
+
+def weighted(weights: Sequence[float] | np.ndarray, slopes: Sequence[Array]) -> Array:
     terms = [float(w) * slope for w, slope in zip(weights, slopes, strict=False) if w]
     return sum(terms[1:], terms[0])
 
 
 def stages(
-    tableau: Any,
+    tableau: Tableau,
     field: Field,
-    time: Any,
-    step: Any,
+    time: Array,
+    step: Array,
     y: Array,
     count: int,
     first: Array | None = None,
@@ -31,7 +42,7 @@ def stages(
     return slopes
 
 
-def stepper_for(tableau: Any) -> Stepper:
+def stepper_for(tableau: Tableau) -> Stepper:
     count = int(np.flatnonzero(tableau.b_sol)[-1]) + 1
     return lambda field, time, step, y: (
         y + step * weighted(tableau.b_sol, stages(tableau, field, time, step, y, count))

@@ -34,7 +34,7 @@ class Stages(NamedTuple):
     linear: Array | None  # the implicit part of that
 
 
-def _square(rows: Sequence[Sequence[float]]) -> np.ndarray:
+def _square(rows: Sequence[Sequence[float] | np.ndarray]) -> np.ndarray:
     return np.array([np.pad(row, (0, len(rows) + 1 - len(row))) for row in [[], *rows]], float)
 
 

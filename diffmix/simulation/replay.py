@@ -5,6 +5,7 @@ skipped whole, and so are banks of them, so the cost follows the steps taken and
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import diffrax
@@ -32,7 +33,7 @@ def _whole_step(
     solver: diffrax.AbstractSolver, field: Field, time: Array, length: Array, y: Array
 ) -> Array:
     if isinstance(solver, diffrax.AbstractERK):
-        return stepper_for(solver.tableau)(field, time, length, y)
+        return stepper_for(solver.tableau)(field, time, length, y)  # type: ignore[arg-type]
     term = diffrax.ODETerm(lambda s, y, _: length * field(time + s * length, y))
     zero, one = jnp.zeros((), y.dtype), jnp.ones((), y.dtype)
     return solver.step(term, zero, one, y, None, solver.init(term, zero, one, y, None), False)[0]
@@ -98,11 +99,11 @@ def replay(
             y, curve = _step_through(in_phase, time, length, y)
         return y, (jnp.where(closes, y, 0), curve)
 
-    def skipping(work: Any, carry: Any, first: Array) -> tuple[Any, None]:
+    def skipping(work: Callable, carry: tuple, first: Array) -> tuple[Any, None]:
         return jax.lax.cond(first < count, work, lambda carry, _: carry, carry, first), None
 
     @functools.partial(jax.checkpoint, prevent_cse=False)
-    def one_block(carry: Any, first: Array) -> Any:
+    def one_block(carry: tuple, first: Array) -> tuple:
         (y, ends, within), steps = carry, steps_from(first)
         own = jax.tree.map(lambda x: jnp.take(x, steps.segment, 0, mode="clip"), segments)
         y, (closed, curves) = jax.lax.scan(take, y, (steps, own))
@@ -119,7 +120,7 @@ def replay(
     blocks_in_bank = -(-capacity // (_BANKS * block))
 
     @functools.partial(jax.checkpoint, prevent_cse=False)
-    def one_bank(carry: Any, first: Array) -> Any:
+    def one_bank(carry: tuple, first: Array) -> tuple:
         firsts = first + block * jnp.arange(blocks_in_bank)
         return jax.lax.scan(functools.partial(skipping, one_block), carry, firsts)[0]
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
@@ -13,6 +13,7 @@ from jaxtyping import Array, Float, Int
 from ..core import plotting
 from ..core.arrays import is_concrete, or_nan, outer, quotient
 from ..core.compiled import compiled
+from ..core.display import as_html
 from ..core.errors import DiffmixError, listing, text
 from ..mixing.combined import CombinedMixing
 from ..model.disease import INCIDENCE
@@ -23,6 +24,10 @@ from ..system.coupled import system_of
 from ..system.states import people_in
 from ..system.system import System
 from .equations import SOLVED
+
+if TYPE_CHECKING:
+    import xarray
+    from matplotlib.figure import Figure
 
 
 class Run(eqx.Module):
@@ -150,7 +155,7 @@ class Run(eqx.Module):
         """A function of the system and the state, at each time."""
         return _along(self, function)
 
-    def to_xarray(self) -> Any:
+    def to_xarray(self) -> "xarray.Dataset":
         """A Dataset on (time, group). A flow stands at the start of its interval."""
         import xarray
 
@@ -169,7 +174,7 @@ class Run(eqx.Module):
             coords={**stamps, "group": list(self.model.groups)},
         )
 
-    def plot(self, unit: str | None = None) -> Any:
+    def plot(self, unit: str | None = None) -> "Figure":
         """A Matplotlib figure of each compartment, and of partners, by group."""
         shown = {f"{name} (people)": self[name] for name in self.model.disease.compartments}
         shown[f"partners (per person and {unit or 'unit time'})"] = self.partners
@@ -180,7 +185,7 @@ class Run(eqx.Module):
                 lines = np.asarray(values)[..., i].reshape(-1, len(times)).T
                 ax.plot(times, lines, **plotting.style(i))[0].set_label(plotting.literal(group))
             ax.set(xlabel=plotting.time_label(unit), ylabel=label)
-        plotting.legend(axes[0])
+        plotting.legend_below(figure, axes[0])
         return figure
 
     def __repr__(self) -> str:
@@ -190,6 +195,15 @@ class Run(eqx.Module):
         span = f"{self.times.size} times from {self.times[0]:g} to {self.times[-1]:g}"
         outcome = f"{np.sum(self.incidence):.6g} new infections" if self.ok else "FAILED"
         return f"Run: {what}; {span}; {outcome}"
+
+    def _repr_html_(self) -> str:
+        import pandas as pd
+
+        if self.times.ndim > 1:
+            return as_html(repr(self))
+        times = pd.Index(np.asarray(self.times), name="time")
+        totals = pd.DataFrame(np.sum(self.states, axis=-1), times, self.model.disease.compartments)
+        return as_html(repr(self), "People in all groups together:", totals)
 
 
 def _prevalence(system: System, state: State) -> Array:

@@ -2,7 +2,6 @@
 
 import dataclasses
 import warnings
-from typing import Any
 
 import numpy as np
 from jax import Array
@@ -11,6 +10,7 @@ from ..core.arrays import is_concrete
 from ..core.compiled import compiled
 from ..core.errors import DiffmixError, DiffmixWarning, SolveError, listing
 from ..core.parameters import Pending, as_parameter
+from ..core.types import Number, Solver, Times
 from ..model.changes import TIE, Pulse
 from ..model.model import Model, require_model
 from ..system.counters import all_counters
@@ -29,18 +29,27 @@ _MAX_NUMBERS = 10**9
 
 def simulate(
     model: Model,
-    times: Any,
+    times: Times,
     *,
-    solver: Any = "tsit5",
+    solver: Solver = "tsit5",
     rtol: float = 1e-8,
     max_steps: int = 4096,
     throw: bool = True,
 ) -> Run:
     """Integrate from times[0], and report the state at each of `times`.
 
-    `solver` is "tsit5", "dopri8", "stiff" or an adaptive diffrax solver. The absolute tolerance
-    follows the population's scale. A failed solve raises `SolveError`; under jit or vmap, or
-    with `throw=False`, it sets `run.status` and gives NaN instead.
+    Args:
+        model: a `Model`.
+        times: increasing times of the model.
+        solver: "tsit5", "dopri8", "stiff" or an adaptive diffrax solver.
+        rtol: the relative tolerance. The absolute one follows the population's scale.
+        max_steps: the most steps that a solve may take.
+        throw: whether a failed solve raises `SolveError`. If not, and always under jit or vmap, it
+            sets `run.status` and gives NaN.
+
+    Examples:
+        >>> run = dm.simulate(model, range(53))
+        >>> run["I"], run.incidence
     """
     require_model(model)
     grid, accuracy = as_times(times, model), Accuracy(solver, rtol, max_steps, interpolate=True)
@@ -58,7 +67,7 @@ def _simulate(model: Model, times: Array, accuracy: Accuracy) -> Run:
     return Run.of(model, times, *solve(model, times, all_counters(model), accuracy))
 
 
-def as_times(times: Any, model: Model) -> Array:
+def as_times(times: Times, model: Model) -> Array:
     array = as_parameter(times)
     if array is None or isinstance(array, Pending) or array.ndim != 1 or array.size < 2:
         raise DiffmixError("times must be a list of two or more numbers; the first is the start.")
@@ -75,7 +84,7 @@ def people_at_start(model: Model) -> Array:
     return system.people(starting_state(system))
 
 
-def warn_about_start(model: Model, start: Any, people: Any = None) -> None:
+def warn_about_start(model: Model, start: Number, people: Number | None = None) -> None:
     """Warn of what a run from `start` would pass over. `people` are those at the start, if known."""
     if not is_concrete((model, start, people)):
         return
@@ -109,7 +118,7 @@ def _itemized(model: Model, times: Array, accuracy: Accuracy) -> tuple[Collected
     return found, system.unsurveyed(system.people(found.states))
 
 
-def unsurveyed_message(model: Model, groups: Any) -> str:
+def unsurveyed_message(model: Model, groups: np.ndarray | Array) -> str:
     empty = listing((f'"{model.groups[i]}"' for i in np.flatnonzero(groups)), 4)
     return (
         f"mixing: a contact matrix holds at population.size, which is 0 for {empty}, but people "

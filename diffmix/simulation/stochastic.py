@@ -1,6 +1,6 @@
 """Chance in small groups: the model's flows as random events."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -11,6 +11,7 @@ from jax import Array
 from ..core.arrays import is_concrete, or_nan, ratio
 from ..core.compiled import compiled
 from ..core.errors import DiffmixError, SolveError, as_seed, finite, whole
+from ..core.types import Times
 from ..model import rates
 from ..model.changes import Curve, Ramp, Season
 from ..model.formulas import TIME, inputs_by_number
@@ -29,7 +30,7 @@ _MAX_EVENTS = 10_000_000
 
 
 def simulate_stochastic(
-    model: Model, times: Any, *, runs: int | None = None, seed: int = 0, step: float | None = None
+    model: Model, times: Times, *, runs: int | None = None, seed: int = 0, step: float | None = None
 ) -> Run:
     """Simulate whole people, event by event (Gillespie's method). `runs` adds a leading axis.
 
@@ -37,6 +38,16 @@ def simulate_stochastic(
     drawn in Poisson batches of that length, with a bias of the order of the step. Rates that follow
     time are refreshed at least 200 times over a ramp, a season or a curve, and a formula of time
     2,000 times over the run.
+
+    Args:
+        model: a `Model`.
+        times: increasing times of the model.
+        runs: how many.
+        seed: the same seed gives the same result.
+        step: the length of a batch of events.
+
+    Examples:
+        >>> dm.simulate_stochastic(model, [0, 1, 2], runs=5)["I"]
     """
     require_model(model)
     if model.couples is not None:
@@ -133,7 +144,9 @@ def _runs(
         allowed = jnp.where(asked > people, ratio(people, asked), 1).at[-1].set(1)
         return jnp.floor(fired * allowed[source] + 1e-9), span
 
-    def cross(carry: tuple[Array, Array], segment: Segments) -> Any:
+    def cross(
+        carry: tuple[Array, Array], segment: Segments
+    ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
         state, key = carry
         for pulse, fires in zip(pulses_of(system.model), segment.fires, strict=True):
             key, use = jax.random.split(key)

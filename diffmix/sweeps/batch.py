@@ -12,6 +12,7 @@ from typing import NamedTuple, TypeVar
 import diffrax
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from ..analysis.outcomes import overall_prevalence
@@ -53,7 +54,7 @@ class _Step(NamedTuple):
 def _step(field: Field, part: Array, length: Array, now: _Progress, once: Array) -> _Step:
     """Over a `part` of the segment. `once` is 1, in a form that the compiler cannot see through."""
 
-    def combined(weights: object, slopes: list[Cells]) -> Cells:
+    def combined(weights: np.ndarray, slopes: list[Cells]) -> Cells:
         return [length * weighted(weights, each) for each in zip(*slopes, strict=True)]
 
     slopes = [now.slope]
@@ -106,7 +107,9 @@ def solve_among_others(
     if peaked:
         prevalence = over_cells(functools.partial(_prevalence, equations), apart, y0, y0)
 
-    def cross(carry: tuple[_Progress, Array], segment: Segments) -> tuple[object, Array]:
+    def cross(
+        carry: tuple[_Progress, Array], segment: Segments
+    ) -> tuple[tuple[_Progress, Array], Array]:
         span = frozen(segment.length)
 
         def field(share: Array, y: Cells) -> Cells:

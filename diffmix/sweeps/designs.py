@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ..core.errors import DiffmixError, as_seed, finite, located, whole
+from ..core.types import Keywords
 from ..model.documents import construct
 
 MAX_SCENARIOS = 10**10
@@ -21,7 +22,7 @@ Values = dict[str, np.ndarray]
 class Sobol:
     """`points` of a scrambled Sobol sequence over `ranges`: {path: (low, high)}."""
 
-    ranges: Mapping[str, Any]
+    ranges: Keywords
     points: int
     seed: int = 0
 
@@ -30,7 +31,7 @@ class Sobol:
 class LatinHypercube:
     """`points` scenarios, one in each of as many equal slices of every range."""
 
-    ranges: Mapping[str, Any]
+    ranges: Keywords
     points: int
     seed: int = 0
 
@@ -40,14 +41,14 @@ class Design:
     sizes: dict[str, int]  # by dimension
     axes: Values  # a grid's coordinates; other designs store their values beside the results
     between: Callable[[int, int], Values]  # the values by path of scenarios, in row order
-    identity: Any  # what tells this design from another
+    identity: object  # what tells this design from another
 
     @property
     def count(self) -> int:
         return math.prod(self.sizes.values())
 
 
-def _spaced(to: Any, points: Any, scale: str = "linear", **start: Any) -> np.ndarray:
+def _spaced(to: float, points: int, scale: str = "linear", **start: float) -> np.ndarray:
     if list(start) != ["from"] or scale not in ("linear", "log"):
         raise DiffmixError('an axis is a list, or has from, to, points and perhaps scale = "log".')
     least = 0 if scale == "log" else -math.inf
@@ -57,7 +58,7 @@ def _spaced(to: Any, points: Any, scale: str = "linear", **start: Any) -> np.nda
     )
 
 
-def _numbers(values: Any) -> np.ndarray:
+def _numbers(values: object) -> np.ndarray:
     try:
         array = np.asarray(values, float)
     except (TypeError, ValueError):
@@ -67,7 +68,7 @@ def _numbers(values: Any) -> np.ndarray:
     return array
 
 
-def _grid(given: Mapping[str, Any]) -> Design:
+def _grid(given: Keywords) -> Design:
     axes, count = {}, 1
     for path, values in given.items():
         with located(f'the axis "{path}"'):
@@ -89,7 +90,7 @@ def _grid(given: Mapping[str, Any]) -> Design:
     return Design(sizes, axes, between, axes)
 
 
-def read_ranges(ranges: Any) -> tuple[np.ndarray, np.ndarray]:
+def read_ranges(ranges: object) -> tuple[np.ndarray, np.ndarray]:
     """The low end and the width of each range."""
     if not isinstance(ranges, Mapping) or not ranges:
         raise DiffmixError('ranges go by path, as in {"disease.recovery": (0.1, 0.5)}.')

@@ -1,12 +1,15 @@
 """Heat maps of a sweep over two parameters."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray
 
 from ..core import plotting
 from ..core.errors import DiffmixError, listing, one_of
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 def mappable(results: xarray.Dataset) -> list[str]:
@@ -15,11 +18,19 @@ def mappable(results: xarray.Dataset) -> list[str]:
     return [str(name) for name, x in results.items() if name != "status" and set(x.dims) <= axes]
 
 
-def heat_map(results: xarray.Dataset, *outputs: str) -> Any:
+def heat_map(results: xarray.Dataset, *outputs: str) -> "Figure":
     """A Matplotlib figure of outputs over a grid with two axes, with the contour R0 = 1.
 
     By default it shows each output that has one number for a scenario, or one for each group,
     which are summed. Choose from a larger grid first, with `results.sel(...)`.
+
+    Args:
+        results: from `sweep`.
+        *outputs: the names of those to show.
+
+    Examples:
+        >>> grid = {"disease.recovery[general]": [0.1, 0.5, 1], "disease.recovery[core]": [0.1, 0.5, 1]}
+        >>> dm.heat_map(dm.sweep(model, grid))
     """
     if not isinstance(results, xarray.Dataset) or "status" not in results:
         raise DiffmixError("heat_map takes the result of sweep.")

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -56,7 +56,7 @@ def _gradient_of(name: object) -> str | None:
     return found and found[1]
 
 
-def read_outputs(outputs: Any, model: Model) -> dict[str, What]:
+def read_outputs(outputs: object, model: Model) -> dict[str, What]:
     """By name: a known output, or a function."""
     given = [outputs] if isinstance(outputs, str) or callable(outputs) else outputs
     if not isinstance(given, Mapping):

@@ -1,6 +1,6 @@
 """Global sensitivity: how much of an outcome's variance each parameter accounts for."""
 
-from collections.abc import Mapping
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -8,6 +8,7 @@ import pandas as pd
 import scipy.stats
 
 from ..core.errors import DiffmixError, as_seed, whole
+from ..core.types import Keywords
 from ..model.model import Model
 from .designs import read_ranges
 from .sweep import sweep
@@ -15,8 +16,8 @@ from .sweep import sweep
 
 def sobol_indices(
     model: Model,
-    ranges: Mapping[str, Any],
-    output: Any = "r0",
+    ranges: Keywords,
+    output: str | Callable = "r0",
     *,
     points: int = 4096,
     seed: int = 0,
@@ -26,6 +27,17 @@ def sobol_indices(
 
     Parameters are uniform over `ranges`. An output by group is summed. `points` must be a power
     of two, and (paths + 2) times as many scenarios run. Further keywords go to `sweep`.
+
+    Args:
+        model: a `Model`.
+        ranges: (low, high) by path.
+        output: as for `sweep`.
+        points: the size of the base sample.
+        seed: the same seed gives the same result.
+        **options: for `sweep`.
+
+    Examples:
+        >>> dm.sobol_indices(model, {"disease.recovery[general]": (0.1, 1), "mixing.contacts[core]": (1, 9)})
     """
     low, width = read_ranges(ranges)
     if whole("points", points, 16, 2**22) & (points - 1):

@@ -21,6 +21,7 @@ import xarray
 from ..core.errors import DiffmixError
 from ..core.output import PathLike, as_path
 from ..core.records import require_format
+from ..core.types import Document
 
 FORMAT = 2
 _NOT_IN_A_FOLDER_NAME = (
@@ -71,7 +72,7 @@ class Layout:
         """In the results of one scenario."""
         return sum(math.prod(x.shape) for x in self.variables.values())
 
-    def empty(self, name: str) -> dict[str, Any]:
+    def empty(self, name: str) -> Document:
         _, shape, dtype = self.variables[name]
         fill = NOT_RUN if name == "status" else np.nan
         return {"shape": (*self.sizes.values(), *shape), "fill_value": fill, "dtype": dtype}
@@ -182,7 +183,15 @@ def _open(path: Path) -> xarray.Dataset:
 
 
 def load_sweep(path: PathLike) -> xarray.Dataset:
-    """Open a stored sweep, or the folder that `diffmix sweep` wrote, without reading it all."""
+    """Open a stored sweep, or the folder that `diffmix sweep` wrote, without reading it all.
+
+    Args:
+        path: the store or the folder.
+
+    Examples:
+        >>> dm.sweep(model, {"disease.recovery": [0.1, 0.2]}, out="map.zarr")
+        >>> dm.load_sweep("map.zarr")["r0"]
+    """
     path = as_path(path)
     path = path / "sweep.zarr" if (path / "sweep.zarr").exists() else path
     results = _open(path)

@@ -20,6 +20,7 @@ from ..core.paths import axes_of
 from ..core.progress import Advance, progress_bar
 from ..core.records import fingerprint, versions
 from ..core.settings import cores
+from ..core.types import Times
 from ..core.workers import Workers, workers
 from ..model.checks import require_used
 from ..model.documents import to_document
@@ -37,11 +38,11 @@ _BLOCK_NUMBERS = 2**21
 
 def sweep(
     model: Model,
-    design: Any,
-    outputs: Any = ("r0",),
+    design: Any,  # A posterior serves as one, and this layer does not know its class.
+    outputs: object = ("r0",),
     *,
     until: float | None = None,
-    times: Any = None,
+    times: Times | None = None,
     out: PathLike | None = None,
     overwrite: bool = False,
     rtol: float = 1e-7,
@@ -54,14 +55,30 @@ def sweep(
 ) -> xarray.Dataset:
     """Evaluate `outputs` for every scenario of a design.
 
-    The design is a grid {path: values}, a `Sobol`, a `LatinHypercube`, a table with a column for
-    each path, or a posterior. Outputs are "r0", "growth_rate", "endemic", "endemic_prevalence";
-    with `until` or `times`, "infections", "peak_prevalence", "peak_time", and any compartment or
-    flow over time; "gradient(name)" of those by each swept path; and functions, of the run if
-    there are times and of the model if not.
+    `status` is 1 for an invalid scenario and 2 for a failed one; their outputs are NaN.
 
-    `status` is 1 for an invalid scenario and 2 for a failed one; their outputs are NaN. With
-    `out`, results stream to that Zarr store, and the same call resumes it.
+    Args:
+        model: a `Model`.
+        design: a grid {path: values}, a `Sobol`, a `LatinHypercube`, a table with a column for each
+            path, or a posterior.
+        outputs: "r0", "growth_rate", "endemic", "endemic_prevalence"; with `until` or `times`,
+            "infections", "peak_prevalence", "peak_time", and any compartment, flow or output over
+            time; "gradient(name)" of those by each swept path; and functions, of the run if there
+            are times and of the model if not.
+        until: the end of each run.
+        times: those of the trajectories.
+        out: a Zarr store to stream to. The same call resumes it.
+        overwrite: whether to replace what is there.
+        rtol: the solver's relative tolerance.
+        max_steps: the most steps that a solve may take.
+        device: "cpu" or "gpu"; by default the kind that JAX prefers.
+        precision: "float64" or "float32".
+        chunk: how many scenarios to solve at once; by default it suits the device.
+        scheduler: the address of a Dask scheduler, to run on its workers.
+        progress: whether to show progress on standard error.
+
+    Examples:
+        >>> dm.sweep(model, {"disease.recovery": [0.1, 0.2, 0.4]}, ["r0", "infections"], until=50)
     """
     require_model(model)
     float64 = one_of("precision", precision, ["float64", "float32"]) == "float64"
@@ -160,8 +177,8 @@ def _job(
     model: Model,
     first: Values,
     outputs: dict[str, What],
-    until: Any,
-    times: Any,
+    until: float | None,
+    times: Times | None,
     accuracy: Accuracy,
 ) -> Job:
     require_used(model, first)

@@ -16,6 +16,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..core.arrays import AnyArray
+
 Cells = list[Array]  # an array's numbers one by one, or else the whole array alone
 _ELEMENTWISE = (
     "abs add add_any and convert_element_type copy cos div eq exp ge gt integer_pow le log"
@@ -39,10 +41,11 @@ def to_array(cells: Sequence[Array], shape: tuple[int, ...]) -> Array:
 class _Value:
     """An array, in whichever form is asked for. It is given whole, or as a NumPy array of cells."""
 
-    def __init__(self, given: Any) -> None:
+    def __init__(self, given: AnyArray) -> None:
         self.shape = np.shape(given)
         is_apart = isinstance(given, np.ndarray) and given.dtype == object
-        self._cells, self._whole = (given, None) if is_apart else (None, given)
+        self._cells: AnyArray = given if is_apart else None
+        self._whole: AnyArray = None if is_apart else given
 
     @staticmethod
     def of(cells: Sequence[Array], shape: tuple[int, ...]) -> "_Value":
@@ -73,7 +76,7 @@ def _apply(equation: Any, inputs: list[_Value]) -> list[_Value]:
         inner = params["jaxpr"]
         return _evaluate(inner.jaxpr, [*map(_Value, inner.consts), *inputs])
 
-    def bind(*values: Any) -> list[Any]:
+    def bind(*values: Array) -> list[Array]:
         found = equation.primitive.bind(*values, **equation.primitive.get_bind_params(params))
         return found if equation.primitive.multiple_results else [found]
 

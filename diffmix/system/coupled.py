@@ -36,7 +36,8 @@ def system_of(model: Model) -> System:
 class CoupledSystem(System):
     is_linear_without_infection: ClassVar[bool] = False
 
-    def __check_init__(self) -> None:
+    def __init__(self, model: Model) -> None:
+        super().__init__(model)
         for index in self.rationed_flows():
             raise DiffmixError(
                 f"couples cannot go with {describe(self.model.disease.flows[index])}, which takes "
@@ -139,8 +140,10 @@ class CoupledSystem(System):
             and disease.flows[transfer.flow].name in notification.flow
         ):
             rate = jnp.broadcast_to(notification.share * transfer.rate, transfer.rate.shape * 2)
-            for move in notification.moves:
-                yield Event(_side(transfer), Side(*self.rows(move)), rate)
+            for source, target in notification.moves:
+                yield Event(
+                    _side(transfer), Side(disease.index_of(source), disease.index_of(target)), rate
+                )
 
     def events(self, state: Array) -> list[Event]:
         """All that can happen to a couple, at the rates of a state."""
@@ -173,10 +176,11 @@ class CoupledSystem(System):
             if transfer.flow is None:
                 found.append(transfer)
                 continue
-            flow, source, within = disease.flows[transfer.flow], transfer.source, 0 * transfer.rate
+            index = transfer.flow
+            flow, source, within = disease.flows[index], transfer.source, 0 * transfer.rate
             if isinstance(flow, Infection):
                 assert source is not None
-                for row, rate in self.within(transfer.flow, state).items():
+                for row, rate in self.within(index, state).items():
                     within += jnp.sum(rate * pairs[source, row], axis=0)
                 amount = transfer.rate * self.in_casual_mixing(singles, pairs)[source] + within
                 transfer = transfer._replace(rate=ratio(amount, people[source]), amount=amount)
@@ -188,7 +192,7 @@ class CoupledSystem(System):
                     coupled[self._infected()].sum(axis=0),
                 )
             found.append(transfer)
-            if INCIDENCE in disease.counted_as(transfer.flow):
+            if INCIDENCE in disease.counted_as(index):
                 tally(names.WITHIN, within)
                 tally(names.OUTSIDE, transfer.amount - within)
             for event in self._notified(transfer):
@@ -230,7 +234,7 @@ class CoupledSystem(System):
 
     # Coming to rest.
 
-    def _lasting(
+    def lasting(
         self, events: Sequence[Event], formed: Pairs, rows: Sequence[int], growth: Array
     ) -> Pairs:
         """The couples at rest among some compartments, if so many form per unit time."""
@@ -256,7 +260,7 @@ class CoupledSystem(System):
             ]
             formed = (outer(singles, singles) * system.forming(own))[None, None]
             growth = system.growth(system.transfers(system.newborn()), system.newborn())
-            return system._lasting(events, formed, [0], growth)[0, 0]  # noqa: SLF001
+            return system.lasting(events, formed, [0], growth)[0, 0]
 
         def after(given: tuple[CoupledSystem, State], singles: Array) -> tuple[Array, Array]:
             coupled = couples_of(given, singles).sum(axis=0)
@@ -292,7 +296,7 @@ class CoupledSystem(System):
     def settled(self, state: Array, people: State, empty: Sequence[int], growth: Array) -> Array:
         singles, rows = self.split(state)[0], [x for x in range(len(people)) if x not in empty]
         events = [event for event in self.events(state) if not event.touches(empty)]
-        pairs = self._lasting(events, self._formed(singles), rows, growth)
+        pairs = self.lasting(events, self._formed(singles), rows, growth)
         return states.joined(_singles_among(people, singles, pairs.sum(axis=(1, 2))), pairs)
 
 

@@ -6,13 +6,15 @@ of a force that is fixed over a run, which is a matrix for many rules, is worked
 
 import functools
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import PyTree
 
 from ..core.arrays import AnyArray
 from ..mixing import base as mixing
+from ..mixing.base import Rule
 from ..model import rates
 from ..model.couples import ROUTE
 from ..model.flows import Infection
@@ -39,11 +41,11 @@ def forces_of(model: Model) -> tuple[Force, ...]:
     return tuple(dict.fromkeys(force_of(model, flow) for flow in infections))
 
 
-def _rule(model: Model, force: Force) -> Any:
+def _rule(model: Model, force: Force) -> Rule:
     return model.mixing if force.route is None else model.mixing.only(force.route)
 
 
-def fixed_part(model: Model, force: Force) -> Any:
+def fixed_part(model: Model, force: Force) -> PyTree:
     transmission = model.disease.transmission
     weight = transmission if transmission.ndim else None
     if force.by_pair is not None:
@@ -85,7 +87,11 @@ def follows_time(model: Model, now: Model, force: Force) -> bool:
 
 
 def strength(
-    model: Model, force: Force, fixed: Any, census: mixing.Census, people: Sequence[Array] | Array
+    model: Model,
+    force: Force,
+    fixed: PyTree,
+    census: mixing.Census,
+    people: Sequence[Array] | Array,
 ) -> Array:
     """The force on each group, but for the common factor. It is linear in `people`."""
     disease = model.disease

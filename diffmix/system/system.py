@@ -7,17 +7,19 @@ the model's own at its start, with no change applied.
 
 import functools
 from collections.abc import Sequence
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import PyTree
 
 from ..core.arrays import AnyArray, frozen, nonnegative, ratio
 from ..core.compiled import compiled
 from ..core.errors import DiffmixError
 from ..core.parameters import with_fields
+from ..core.types import Number
 from ..mixing.base import Census, apply, shortfalls
 from ..model import rates
 from ..model.flows import Flow, Infection
@@ -37,7 +39,7 @@ _LEAK = 1e-7
 class System(eqx.Module):
     model: Model
     rates: tuple[Array | None, ...]  # of each flow; None where it reads the people, or is by pair
-    fixed: tuple[Any, ...]  # of each force
+    fixed: tuple[PyTree, ...]  # of each force
     transmission: AnyArray  # the factor that all forces share
     haste: Array
     leak: Array
@@ -308,10 +310,18 @@ def fastest_rate(model: Model) -> Array:
     return System(model).fastest_rate()
 
 
-def vector_field(time: Any, state: State, model: Model) -> State:
+def vector_field(time: Number, state: State, model: Model) -> State:
     """d state / d time, for a state of shape (compartment, group), in diffrax's order.
 
     It follows the model's changes in time. Pulses and breakpoints are left to the caller.
+
+    Args:
+        time: of the model.
+        state: people by (compartment, group).
+        model: a `Model`.
+
+    Examples:
+        >>> dm.vector_field(0.0, dm.simulate(model, [0, 1]).states[0], model)
     """
     if model.couples is not None:
         raise DiffmixError(

@@ -5,10 +5,9 @@ import json
 import shlex
 import time
 import warnings
-from collections.abc import Mapping
-from typing import Any
 
 from ..core.errors import DiffmixError, listing
+from ..core.types import Keywords, TableSource
 from .errors import Settings, TableError
 from .groups import as_label
 from .options import Options, as_list
@@ -19,7 +18,7 @@ _MOST_SECONDS, _MOST_SETTINGS, _MOST_COLUMNS = 20, 8, 14
 _OF_THE_FILE = ("sheet", "encoding", "delimiter", "header_line")
 
 
-def _merged(settings: Mapping[str, Any], more: Settings) -> Settings:
+def _merged(settings: Keywords, more: Settings) -> Settings:
     merged = dict(settings)
     for name, value in more.items():
         if isinstance(value, dict):
@@ -30,7 +29,7 @@ def _merged(settings: Mapping[str, Any], more: Settings) -> Settings:
     return merged
 
 
-def working_settings(source: Any, kind: str, settings: Mapping[str, Any]) -> Settings | None:
+def working_settings(source: TableSource, kind: str, settings: Keywords) -> Settings | None:
     """Follow each refusal's remedies, the likeliest first, until the table reads."""
     waiting, tried, deadline = [dict(settings)], [], time.monotonic() + _MOST_SECONDS
     while waiting and time.monotonic() < deadline:
@@ -49,13 +48,13 @@ def working_settings(source: Any, kind: str, settings: Mapping[str, Any]) -> Set
     return None
 
 
-def _toml(value: Any) -> str:
+def _toml(value: object) -> str:
     if isinstance(value, dict):
         return "{ " + ", ".join(f"{_toml(k)} = {_toml(v)}" for k, v in value.items()) + " }"
     return json.dumps(value, ensure_ascii=False, default=str)
 
 
-def advice(source: Any, kind: str, settings: Mapping[str, Any]) -> list[str]:
+def advice(source: TableSource, kind: str, settings: Keywords) -> list[str]:
     """Lines to print after a refusal."""
     found, lines = working_settings(source, kind, settings), []
     with contextlib.suppress(DiffmixError):

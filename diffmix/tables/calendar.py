@@ -8,21 +8,22 @@ from typing import Any
 import numpy as np
 
 from ..core.errors import DiffmixError, finite, one_of
+from ..core.types import Moment, Number
 
 DAYS = {"day": 1, "week": 7}
 MONTHS = {"month": 1, "quarter": 3, "year": 12}
 
 
-def day_number(date: Any) -> float:
+def day_number(date: Moment | None) -> float:
     """Days since 1970, the form in which dates are computed with."""
-    return float(np.datetime64(date, "s").astype(np.int64)) / 86400
+    return float(np.asarray(date, "datetime64[s]").astype(np.int64)) / 86400
 
 
-def as_dates(days: Any) -> np.ndarray:
+def as_dates(days: Number) -> np.ndarray:
     return np.round(np.asarray(days) * 86400).astype(np.int64).astype("datetime64[s]")
 
 
-def month_number(days: Any) -> np.ndarray:
+def month_number(days: Number) -> np.ndarray:
     """Months since 1970, with the fraction of the month that has passed."""
     month = as_dates(days).astype("datetime64[M]")
     first, last = (
@@ -31,7 +32,7 @@ def month_number(days: Any) -> np.ndarray:
     return month.astype(float) + (days - first) / (last - first)
 
 
-def month_to_days(months: Any) -> np.ndarray:
+def month_to_days(months: Number) -> np.ndarray:
     whole = np.floor(np.asarray(months) + 1e-9)
     first, last = (
         m.astype(np.int64).astype("datetime64[M]").astype("datetime64[D]").astype(float)
@@ -40,7 +41,7 @@ def month_to_days(months: Any) -> np.ndarray:
     return first + (months - whole) * (last - first)
 
 
-def as_moment(name: str, value: Any) -> datetime.date | float:
+def as_moment(name: str, value: object) -> datetime.date | float:
     """A number, or a date given as such or as 2024-01-29."""
     if isinstance(value, datetime.datetime):
         return value.date()
@@ -66,7 +67,7 @@ class Calendar:
     """
 
     unit: str | None = None
-    start: Any = None
+    start: Moment | None = None
 
     def __post_init__(self) -> None:
         if self.unit is not None:
@@ -89,7 +90,7 @@ class Calendar:
     @property
     def origin(self) -> float:
         """The model's time at its start."""
-        return 0.0 if self.dated or self.start is None else self.start
+        return self.start if isinstance(self.start, float) else 0.0
 
     def time(self, moment: Any) -> Any:
         """The model's time at a date, or at each of an array of dates. A number is itself."""
@@ -116,7 +117,7 @@ class Calendar:
             return (days - zero) / DAYS[self.unit]
         return (month_number(days) - month_number(zero)) / MONTHS[str(self.unit)]
 
-    def date(self, time: Any) -> np.ndarray:
+    def date(self, time: Number | list[float]) -> np.ndarray:
         """The date at each of the model's times."""
         if self.counts_years:
             return as_dates(month_to_days(12 * (np.asarray(time, float) - 1970)))

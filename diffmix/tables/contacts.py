@@ -3,13 +3,13 @@
 import re
 import warnings
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..core.errors import DiffmixError, DiffmixWarning, listing, names
 from ..core.labels import MAX_DENSE_GROUPS, fold
+from ..core.types import TableSource
 from ..mixing.combined import reciprocity_gap
 from .bands import band
 from .groups import as_label
@@ -52,8 +52,19 @@ def _overlap(fine: Sequence[str], coarse: Sequence[str]) -> np.ndarray:
     return np.where(open_ended, whole, shared / np.where(open_ended, 1, (high - low)[:, None]))
 
 
-def read_population(source: Any, groups: Sequence[str] | None = None, **settings: Any) -> pd.Series:
-    """People by group from a table of labels and sizes, regrouped by age if `groups` is given."""
+def read_population(
+    source: TableSource, groups: Sequence[str] | None = None, **settings: object
+) -> pd.Series:
+    """People by group from a table of labels and sizes, regrouped by age if `groups` is given.
+
+    Args:
+        source: a file, or a pandas table.
+        groups: the model's age bands.
+        **settings: the reader's settings.
+
+    Examples:
+        >>> dm.read_population(pd.Series({"0-9": 50, "10-19": 60, "20+": 300}), ["0-19", "20+"])
+    """
     if isinstance(source, pd.Series):
         source = pd.DataFrame({"group": source.index, "size": source.to_numpy()})
     options = Options.only(settings, _OF_POPULATION, "a population")
@@ -105,7 +116,7 @@ def _filled(sheet: Sheet, column: pd.Series, options: Options) -> np.ndarray:
     return low
 
 
-def _matrix(source: Any, options: Options) -> tuple[str, np.ndarray, list[str] | None]:
+def _matrix(source: TableSource, options: Options) -> tuple[str, np.ndarray, list[str] | None]:
     if isinstance(source, pd.DataFrame) and not isinstance(source.index, pd.RangeIndex):
         source = [["", *source.columns], *source.reset_index().to_numpy(object).tolist()]
     if isinstance(source, pd.DataFrame | np.ndarray | list):
@@ -145,14 +156,14 @@ def _matrix(source: Any, options: Options) -> tuple[str, np.ndarray, list[str] |
 
 
 def read_contacts(
-    source: Any,
-    population: Any,
+    source: TableSource,
+    population: TableSource,
     groups: Sequence[str] | None = None,
     *,
     bands: Sequence[str] | None = None,
     transpose: bool = False,
     per_pair: bool = False,
-    **settings: Any,
+    **settings: object,
 ) -> pd.DataFrame:
     """A reciprocal contact matrix for `ContactMatrixMixing`, regrouped to `groups` if given.
 
@@ -160,6 +171,20 @@ def read_contacts(
     of people by age. A file with no labels is taken to have the population's, or those in
     `bands`. With `per_pair` the entries are contacts per pair of people, not per person.
     `attrs["reciprocity_gap"]` is how far from reciprocal the file was.
+
+    Args:
+        source: a file, or a pandas table.
+        population: people by age.
+        groups: the model's age bands.
+        bands: the labels of a bare matrix.
+        transpose: whether the columns are the respondents.
+        per_pair: whether entries are per pair of people.
+        **settings: the reader's settings.
+
+    Examples:
+        >>> ages = ["0-19", "20+"]
+        >>> matrix = pd.DataFrame([[8, 3], [1, 6]], ages, ages)
+        >>> dm.read_contacts(matrix, pd.Series([1e6, 3e6], ages))
     """
     name, matrix, labels = _matrix(source, Options.only(settings, _OF_MATRIX, "a contact matrix"))
     people = read_population(population)

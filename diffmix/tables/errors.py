@@ -1,13 +1,12 @@
 """A refusal that knows which settings might get past it, and the limits on a file's size."""
 
-from typing import Any
-
 from ..core.errors import DiffmixError
+from ..core.types import Document
 
 MAX_BYTES = 500_000_000
 MAX_ROWS = 5_000_000
 MAX_CELLS = 50_000_000
-Settings = dict[str, Any]
+Settings = Document
 
 
 class TableError(DiffmixError):

@@ -2,13 +2,13 @@
 
 import re
 import unicodedata
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..core.errors import DiffmixError, counted, listing, suggestion
 from ..core.labels import MAX_GROUPS, fold
+from ..core.types import Document
 from .numbers import distinct
 from .options import Options
 from .sheet import Sheet, key
@@ -17,7 +17,7 @@ from .totals import is_total, refuse_hidden_totals
 EVERYONE = "*"
 
 
-def as_label(cell: Any) -> str:
+def as_label(cell: object) -> str:
     if isinstance(cell, float) and cell.is_integer():
         cell = int(cell)
     label = "" if cell is None else unicodedata.normalize("NFC", " ".join(str(cell).split()))
@@ -89,7 +89,7 @@ def name_groups(
     return rows.assign(group=np.array(joined, object)[codes])
 
 
-def _stands_elsewhere(sheet: Sheet, name: Any, options: Options) -> bool:
+def _stands_elsewhere(sheet: Sheet, name: object, options: Options) -> bool:
     """Whether a total is named among the times, or the columns."""
     if name not in options.totals:
         return False
@@ -97,9 +97,9 @@ def _stands_elsewhere(sheet: Sheet, name: Any, options: Options) -> bool:
     return any(fold(name) in map(fold, cells) for cells in (sheet.cells.columns, *columns))
 
 
-def _ways_to_choose(others: pd.DataFrame, differ: list[str]) -> list[dict[str, Any]]:
+def _ways_to_choose(others: pd.DataFrame, differ: list[str]) -> list[Document]:
     """Settings that would tell apart rows that differ in some columns."""
-    remedies: list[dict[str, Any]] = []
+    remedies: list[Document] = []
     for name in sorted(differ, key=lambda name: others[name].nunique())[:3]:
         cells = others[name]
         if re.search("as of|version|issue|release", key(name)):

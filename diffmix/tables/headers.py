@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..core.errors import DiffmixError, counted
+from ..core.types import Cell
 from .numbers import looks_numeric
 from .sheet import Rows, Sheet, is_blank, key
 
@@ -112,7 +113,7 @@ def under_header(found: Rows, known: Collection[str], line: Any, notes: list[str
     return sheet
 
 
-def _is_prose(row: Any) -> bool:
+def _is_prose(row: Sequence[Cell]) -> bool:
     """A footnote whose commas were taken for dividers."""
     first = str(row[0]).strip()
     return " " in first and not first[0].isdigit() and not str(row[1]).strip().isdigit()

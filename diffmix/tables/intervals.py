@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from ..core.errors import DiffmixError, counted
+from ..core.errors import DiffmixError, counted, finite
 from .calendar import DAYS, MONTHS, day_number, month_number, month_to_days
 from .errors import MAX_ROWS, TableError
 from .options import Options
@@ -30,7 +30,13 @@ def limits(dated: bool, options: Options) -> tuple[float, float]:
             raise DiffmixError(
                 f"{name} must be a {'date' if dated else 'number'}, as the times are."
             )
-        found.append(default if limit is None else day_number(limit) if dated else limit)
+        found.append(
+            default
+            if limit is None
+            else day_number(limit)
+            if dated
+            else finite("since or before", limit)
+        )
     return found[0], found[1]
 
 

@@ -1,6 +1,7 @@
 """Long and wide tables as one long form."""
 
 import re
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -57,7 +58,9 @@ def _time_column(sheet: Sheet, roles: dict[str, list[str]], options: Options) ->
     elif period in MONTHS:
         times = as_dates(month_to_days(month_number(day_number(first)) + rows * MONTHS[period]))
     else:
-        times = as_dates(day_number(first) + rows * DAYS.get(period, period))
+        times = as_dates(
+            day_number(first) + rows * (DAYS[period] if isinstance(period, str) else period)
+        )
     return pd.Series(times, cells.index, name="time").astype(object)
 
 
@@ -69,7 +72,7 @@ def _numbers_the_rows(sheet: Sheet, column: str) -> bool:
     return is_first and len(numbers) >= 4 and bool((numbers.diff()[1:] == 1).all())
 
 
-def _holding(sheet: Sheet, columns: list[str], test: Any) -> list[str]:
+def _holding(sheet: Sheet, columns: list[str], test: Callable[[object], bool]) -> list[str]:
     """The columns in which most of the first cells pass a test."""
     heads = {c: [x for x in sheet.cells[c][:50] if not is_blank(x)] for c in columns}
     return [c for c, head in heads.items() if head and np.mean(list(map(test, head))) > 0.7]
@@ -93,7 +96,7 @@ def _value_columns(
         return roles["value"]
     cells, marks = sheet.cells, MISSING | set(map(fold, [*options.missing, *options.zero]))
 
-    def is_word(cell: Any) -> bool:
+    def is_word(cell: object) -> bool:
         return fold(cell)[0].isalpha() and fold(cell) not in marks
 
     filled = [
@@ -143,7 +146,7 @@ def lay_out(sheet: Sheet, options: Options, extras: tuple[str, ...], notes: list
     if len(values) * len(cells) > MAX_ROWS:
         raise DiffmixError(f"{sheet.name} has over {MAX_ROWS:,} values, which is the limit.")
 
-    def long(column: Any) -> Any:
+    def long(column: pd.Series) -> pd.Series:
         return pd.concat([column] * max(len(values), 1))
 
     groups = {column: long(cells[column]) for column in roles.get("group", [])}

@@ -53,7 +53,7 @@ def _read(text: str, decimal: str) -> float | None:
     return float(text) if _PLAIN.fullmatch(text) else None
 
 
-def looks_numeric(cell: Any) -> bool:
+def looks_numeric(cell: object) -> bool:
     return any(_read(fold(cell), decimal) is not None for decimal in ".,")
 
 

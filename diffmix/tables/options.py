@@ -1,10 +1,11 @@
 """The settings of the table reader. docs/data.md says what each does."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from typing import Any
 
 from ..core.errors import DiffmixError, finite, listing, one_of, suggestion, text, whole
+from ..core.types import Keywords, Moment
 from .calendar import DAYS, MONTHS, as_moment
 from .spellings import month_of
 
@@ -26,11 +27,11 @@ ROLES = (
 )
 
 
-def as_list(value: Any) -> list[Any]:
+def as_list(value: object) -> list[Any]:
     return list(value) if isinstance(value, list | tuple) else [value]
 
 
-def _month(given: Any) -> int:
+def _month(given: object) -> int:
     number = month_of(given.casefold()) if isinstance(given, str) else None
     if isinstance(given, str) and number is None:
         raise DiffmixError(f'year_starts is "{given}"; give a month, by name or from 1 to 12.')
@@ -44,38 +45,38 @@ class Options:
     delimiter: str | None = None
     header_line: Any = None
     decimal: str | None = None
-    missing: Any = ()
-    columns: Mapping[str, Any] = field(default_factory=dict)
-    filter: Mapping[str, Any] = field(default_factory=dict)
+    missing: Sequence[str] = ()
+    columns: Keywords = field(default_factory=dict)
+    filter: Keywords = field(default_factory=dict)
     rename: Mapping[str, str] = field(default_factory=dict)
-    drop: Any = ()
+    drop: Sequence[str] = ()
     totals: Any = ()
-    sum_over: Any = ()
+    sum_over: Sequence[str] = ()
     absent: str = "missing"
     undated: str = "error"
     day_first: bool | None = None
     weeks: str | None = None
-    period: Any = None
+    period: str | float | None = None
     inclusive_end: bool | None = None
     cumulative: bool | None = None
-    first_time: Any = None
-    since: Any = None
-    before: Any = None
-    zero: Any = ()
+    first_time: Moment | None = None
+    since: Moment | None = None
+    before: Moment | None = None
+    zero: Sequence[str] = ()
     duplicates: str = "error"
     time_is: str | None = None
     corrections: str | None = None
     year_starts: Any = None
     first_year: int | None = None
     line_list: bool = False
-    bands: Any = None
+    bands: Sequence[str] | None = None
 
     @staticmethod
     def names() -> list[str]:
         return [entry.name for entry in fields(Options)]
 
     @staticmethod
-    def of(settings: Mapping[str, Any], also: tuple[str, ...] = ()) -> "Options":
+    def of(settings: Keywords, also: tuple[str, ...] = ()) -> "Options":
         for name in set(settings) - set(Options.names()):
             raise DiffmixError(
                 f'no setting "{name}". {suggestion(name, [*also, *Options.names()])}'
@@ -83,7 +84,7 @@ class Options:
         return Options(**settings)
 
     @staticmethod
-    def only(settings: Mapping[str, Any], usable: tuple[str, ...], what: str) -> "Options":
+    def only(settings: Keywords, usable: tuple[str, ...], what: str) -> "Options":
         """For a reader that would otherwise ignore the rest."""
         options = Options.of(settings)
         for name in set(settings) - set(usable):

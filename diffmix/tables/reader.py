@@ -2,14 +2,14 @@
 
 import dataclasses
 import re
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 
 from ..core.errors import DiffmixError, counted, listing, one_of, suggestion
 from ..core.labels import fold
+from ..core.types import Keywords, TableSource
 from . import groups, intervals, line_lists, running
 from .calendar import as_dates
 from .headers import under_header
@@ -35,19 +35,27 @@ _OPTIONAL = EXTRAS["estimate"]
 _NUMBERS = ("respondents", *_OPTIONAL)
 
 
-def read_table(source: Any, kind: str = "incidence", **settings: Any) -> pd.DataFrame:
+def read_table(source: TableSource, kind: str = "incidence", **settings: object) -> pd.DataFrame:
     """Read a text file, a workbook, Parquet or a pandas table, into the columns group, start, end, value.
 
     Kinds other than "incidence" have `time` for start and end, and surveys have `partner` and
     `respondents`. A suppressed count has no value, but `at_least` and `at_most`. The group "*"
     is everyone. The index holds line numbers, and `attrs["notes"]` says what was assumed, dropped
     or summed. docs/data.md lists the settings.
+
+    Args:
+        source: a file, or a pandas table.
+        kind: that of the observation, such as "prevalence".
+        **settings: the reader's settings.
+
+    Examples:
+        >>> dm.read_table(pd.DataFrame({"week": ["2024-W01", "2024-W02"], "cases": [3, 5]}))
     """
     return read_rows_of(source, kind, settings, kind == "incidence")
 
 
 def read_rows_of(
-    source: Any, kind: str, settings: Mapping[str, Any], over_intervals: bool
+    source: TableSource, kind: str, settings: Keywords, over_intervals: bool
 ) -> pd.DataFrame:
     """`read_table`, where the caller knows whether each row covers an interval."""
     options, extras = Options.of(settings), EXTRAS[one_of("kind", kind, EXTRAS)]
@@ -105,7 +113,7 @@ def read_rows_of(
     return table
 
 
-def open_sheet(source: Any, options: Options, known: set[str], notes: list[str]) -> Sheet:
+def open_sheet(source: TableSource, options: Options, known: set[str], notes: list[str]) -> Sheet:
     if isinstance(source, pd.DataFrame | pd.Series):
         if source.empty:
             raise DiffmixError("the table has no rows.")
@@ -156,7 +164,7 @@ def _parsed(
     _settle_what_the_headers_say(sheet, layout, times, options)
     needed = _needed(times, options)[keep]
 
-    def numbers(cells: pd.Series, zero: Any = ()) -> tuple[np.ndarray, np.ndarray]:
+    def numbers(cells: pd.Series, zero: Sequence[str] = ()) -> tuple[np.ndarray, np.ndarray]:
         return read_numbers(sheet, cells[keep], options.decimal, options.missing, zero, needed)
 
     low, high = numbers(layout.value, options.zero)

@@ -6,7 +6,7 @@ import io
 import os
 import re
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -17,6 +17,7 @@ import pandas as pd
 from ..core.errors import DiffmixError, suggestion
 from ..core.labels import fold
 from ..core.output import as_path
+from ..core.types import Cell, TableSource
 from .errors import MAX_BYTES, MAX_CELLS, MAX_ROWS, Settings, TableError, within
 from .workbooks import is_workbook, read_workbook
 
@@ -36,7 +37,7 @@ def key(name: object) -> str:
     return fold(re.sub(r"[_\-.]", " ", str(name)))
 
 
-def is_blank(cell: Any) -> bool:
+def is_blank(cell: object) -> bool:
     return cell is None or (isinstance(cell, str) and not cell.strip())
 
 
@@ -50,7 +51,7 @@ class Sheet:
     period: str | None = None  # where pandas knows it,
     time_is: str | None = None  # and which end of it the times mark
 
-    def error(self, line: Any, message: str, *remedies: Settings) -> TableError:
+    def error(self, line: int | None, message: str, *remedies: Settings) -> TableError:
         unit = "line" if self.delimiter else "row"
         return TableError(f"{self.name}, {unit} {line}: {message}", *remedies)
 
@@ -73,7 +74,11 @@ class Rows:
 
 
 def read_rows(
-    source: Any, notes: list[str], sheet: Any = None, encoding: Any = None, delimiter: Any = None
+    source: TableSource,
+    notes: list[str],
+    sheet: str | int | None = None,
+    encoding: str | None = None,
+    delimiter: str | None = None,
 ) -> Rows:
     """The rows of a file that are not empty."""
     if not isinstance(source, str | os.PathLike):
@@ -86,7 +91,7 @@ def read_rows(
         content = path.read_bytes()
     except OSError as error:
         raise DiffmixError(f"cannot read {path}: {error.strerror}.") from None
-    numbered: Iterable[tuple[int, Any]]
+    numbered: Iterable[tuple[int, Sequence[Cell]]]
     if is_workbook(content):
         numbered, delimiter = enumerate(read_workbook(path, content, sheet), 1), None
     elif content.startswith(b"PAR1") and content.endswith(b"PAR1"):
@@ -141,7 +146,7 @@ def _delimiter(text: str) -> str:
     return max("\t;,|", key=agreement) if any(map(agreement, "\t;,|")) else ","
 
 
-def _delimited(path: Path, text: str, delimiter: str) -> Iterable[tuple[int, Any]]:
+def _delimited(path: Path, text: str, delimiter: str) -> Iterable[tuple[int, Sequence[Cell]]]:
     reader = csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True)
     line = 1
     try:
@@ -154,7 +159,7 @@ def _delimited(path: Path, text: str, delimiter: str) -> Iterable[tuple[int, Any
         raise DiffmixError(f"{path}, line {line}: {error}.") from None
 
 
-def _parquet(path: Path, content: bytes) -> Iterable[tuple[int, Any]]:
+def _parquet(path: Path, content: bytes) -> Iterable[tuple[int, Sequence[Cell]]]:
     """The header is row 0, so that the rows count from 1."""
     try:
         table = pd.read_parquet(io.BytesIO(content))
@@ -169,7 +174,7 @@ def _parquet(path: Path, content: bytes) -> Iterable[tuple[int, Any]]:
     return enumerate([list(cells.columns), *cells.to_numpy().tolist()])
 
 
-def _pandas_period(frequency: Any) -> str | None:
+def _pandas_period(frequency: pd.DateOffset) -> str | None:
     return _PANDAS_PERIODS.get(frequency.rule_code.partition("-")[0]) if frequency.n == 1 else None
 
 

@@ -4,7 +4,7 @@ import datetime
 import functools
 import re
 import unicodedata
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import epiweeks
 
@@ -53,7 +53,7 @@ class Spelled(NamedTuple):
     period: str | None = None
 
 
-def tidy(cell: Any) -> str:
+def tidy(cell: object) -> str:
     if isinstance(cell, float) and cell.is_integer():
         cell = int(cell)
     text = "" if cell is None else fold(cell)[:100]
@@ -155,7 +155,7 @@ def spelled(text: str, conventions: Conventions) -> Spelled | None:
     return found._replace(day=found.day + fraction) if found and not found.period else found
 
 
-def looks_like_time(cell: Any) -> bool:
+def looks_like_time(cell: object) -> bool:
     try:
         return looks_numeric(cell) or spelled(tidy(cell), Conventions(spans_years=True)) is not None
     except (ValueError, OverflowError):

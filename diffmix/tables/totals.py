@@ -1,7 +1,6 @@
 """Totals among a table's rows: known by their names, or found by their sums."""
 
 import itertools
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -18,7 +17,7 @@ _MOST_TRIED, _MOST_SOLVED = 12, 400  # labels, for a search of all subsets and f
 _BY_CHANCE = 0.05
 
 
-def is_total(label: Any, options: Options) -> bool:
+def is_total(label: object, options: Options) -> bool:
     name = fold(label).rstrip(":")
     return name in _TOTALS or name.startswith("total ") or name in map(fold, options.totals)
 

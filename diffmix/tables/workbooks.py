@@ -31,7 +31,7 @@ def is_workbook(content: bytes) -> bool:
     return content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0"))
 
 
-def read_workbook(path: Path, content: bytes, sheet: Any) -> list[list[Any]]:
+def read_workbook(path: Path, content: bytes, sheet: str | int | None) -> list[list[Any]]:
     """The rows of one sheet, from its first cell on."""
     import python_calamine
 

@@ -206,28 +206,23 @@ def test_a_fit_recovers_transmission_within_couples(tmp_path):
     assert dm.identify(model, priors, data).rank == 2
     dm.fit(model, priors, data, progress=False).save(tmp_path / "fit.nc")
     posterior = dm.load_posterior(tmp_path / "fit.nc")
-    assert posterior.converged and dm.r0(posterior.mean_model()) == pytest.approx(
-        dm.r0(model), rel=0.02
-    )
+    assert posterior.converged and abs(dm.r0(posterior.mean_model()) / dm.r0(model) - 1) < 0.02
     for path in (WITHIN, SHARE):
         draws = np.ravel(posterior[path])
         assert abs(draws.mean() - model.get(path)) < 4 * draws.std() < 0.2 * model.get(path)
 
 
 @slow
-def test_the_commands_read_and_describe_couples(tmp_path):
+def test_the_commands_read_and_describe_couples(tmp_path, monkeypatch):
     (tmp_path / "m.toml").write_text(gallery.text_of("couples"))
-    for verb in ("describe", "analyze", "simulate"):
+    monkeypatch.chdir(tmp_path)
+    for command in (
+        "describe m.toml --out describe",
+        "analyze m.toml",
+        "simulate m.toml --until 5",
+    ):
         with pytest.raises(SystemExit) as stop:
-            main(
-                [
-                    verb,
-                    str(tmp_path / "m.toml"),
-                    "--out",
-                    str(tmp_path / verb),
-                    *["--until", "5"] * (verb == "simulate"),
-                ]
-            )
+            main(command.split())
         assert not stop.value.code
     (text,) = (tmp_path / "describe").glob("*.md")
     assert "## Couples" in text.read_text() and "from I to S at once" in text.read_text()
@@ -246,7 +241,7 @@ def test_what_cannot_go_with_couples_is_refused_by_name():
     for attempt, words in [
         (lambda: changed(monogamous(), population=many, initial={"I": 0.01}), "400 at most"),
         (lambda: dm.simulate_stochastic(model, [0, 1]), "couples"),
-        (lambda: dm.vector_field(model), "couples"),
+        (lambda: dm.vector_field(0.0, np.ones((2, 2)), model), "couples"),
         (lambda: with_notification(moves={"S": "I"}), "would infect the partner"),
         (lambda: with_notification(moves={"I": "S"}, flow="diagnoses"), "diagnosis"),
         (lambda: monogamous(mortality=0).replace({"couples.separation": 0}), "never end"),

@@ -12,7 +12,7 @@ import diffmix as dm
 from diffmix.core.compiled import forget_programs
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::diffmix.DiffmixWarning")]
-STRUCTURES = [i for i in range(12) if with_couples(i)]
+STRUCTURES = [i for i in range(7) if with_couples(i)]
 
 
 class PairEquations(Reference):

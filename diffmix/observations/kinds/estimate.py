@@ -1,8 +1,7 @@
 """Published estimates of any output, each with its uncertainty."""
 
 import dataclasses
-from collections.abc import Mapping
-from typing import Any, Self
+from typing import Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,6 +11,7 @@ from jax import Array
 from ...core.arrays import AnyArray
 from ...core.errors import finite, one_of, text
 from ...core.parameters import Numbers, parameter, pathless, positive
+from ...core.types import Given, Keywords, TableSource, Times
 from ...model.model import Model
 from ...model.outputs import LIVING, Output
 from ..base import Placement, row_error, table_of
@@ -38,16 +38,16 @@ class Estimate(OutputObservation):
 
     def __init__(
         self,
-        table: Any = None,
+        table: TableSource | None = None,
         *,
         output: str,
         name: str | None = None,
         scale: str = "linear",
         per: float | None = None,
         se: float | None = None,
-        sd: Any = None,
-        times: Any = None,
-        **reading: Any,
+        sd: Given | None = None,
+        times: Times | None = None,
+        **reading: object,
     ) -> None:
         settings = {
             "output": text("output", output),
@@ -83,7 +83,7 @@ class Estimate(OutputObservation):
         limits = {"linear": "finite", "log": "above 0"}.get(
             noise.scale, f"above 0 and below {noise.per:g} (see per)"
         )
-        problems: Mapping[str, Any] = {
+        problems: Keywords = {
             f"on the {noise.scale} scale, a value must be {limits}.": ~np.isfinite(value),
             f"lower or upper must be {limits}.": bounded & ~np.isfinite(se),
             "the value must lie between lower and upper.": (value < lower) | (value > upper),

@@ -12,6 +12,7 @@ from jax import Array
 from ...core.arrays import AnyArray
 from ...core.errors import DiffmixError
 from ...core.parameters import Domain, Numbers, as_parameter, parameter, pathless, share
+from ...core.types import Given, Keywords, TableSource, Times
 from ...model.model import Model
 from ...system.counters import counter_of
 from ...tables.calendar import Calendar
@@ -43,18 +44,18 @@ class Incidence(Observation):
 
     def __init__(
         self,
-        table: Any = None,
+        table: TableSource | None = None,
         *,
         name: str | None = None,
         noise: str | None = None,
-        dispersion: Any = None,
-        reporting: Any = 1.0,
+        dispersion: Given | None = None,
+        reporting: Given = 1.0,
         flow: str = "incidence",
-        delay: Sequence[float] | Mapping[str, Any] | None = None,
+        delay: Sequence[float] | Keywords | None = None,
         weekday: Sequence[float] | None = None,
         completeness: Sequence[float] | None = None,
-        times: Any = None,
-        **reading: Any,
+        times: Times | None = None,
+        **reading: object,
     ) -> None:
         counting = {"noise": noise, "dispersion": dispersion, "reporting": reporting}
         timing = {"delay": delay, "weekday": weekday, "completeness": completeness}

@@ -1,10 +1,9 @@
 """Partnerships that respondents report with each group."""
 
-from typing import Any
-
 from jax import Array
 
 from ...core.arrays import ratio
+from ...core.types import Given, TableSource, Times
 from ...model.model import Model
 from ..base import Observation, Placement
 from ..likelihood import Likelihood, Solution
@@ -21,14 +20,14 @@ class PartnerSurvey(Observation):
 
     def __init__(
         self,
-        table: Any = None,
+        table: TableSource | None = None,
         *,
         name: str | None = None,
         noise: str | None = None,
-        dispersion: Any = None,
+        dispersion: Given | None = None,
         respondents: int = 1000,
-        times: Any = None,
-        **reading: Any,
+        times: Times | None = None,
+        **reading: object,
     ) -> None:
         counting = {"noise": noise, "dispersion": dispersion}
         super().__init__(table, name, reading, respondents=respondents, times=times, **counting)

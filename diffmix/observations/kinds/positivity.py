@@ -1,7 +1,6 @@
 """Positive results among people tested at random."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import equinox as eqx
 from jax import Array
@@ -9,6 +8,7 @@ from jax import Array
 from ...core.arrays import ratio
 from ...core.errors import names
 from ...core.parameters import Numbers, parameter, share
+from ...core.types import Given, TableSource, Times
 from ...model.model import Model
 from ..base import Observation, Placement
 from ..likelihood import Likelihood, Solution
@@ -24,15 +24,15 @@ class Positivity(Observation):
 
     def __init__(
         self,
-        table: Any = None,
+        table: TableSource | None = None,
         *,
         name: str | None = None,
-        sensitivity: Any = 1.0,
-        specificity: Any = 1.0,
+        sensitivity: Given = 1.0,
+        specificity: Given = 1.0,
         compartments: Sequence[str] | None = None,
         respondents: int = 1000,
-        times: Any = None,
-        **reading: Any,
+        times: Times | None = None,
+        **reading: object,
     ) -> None:
         test = {"sensitivity": sensitivity, "specificity": specificity}
         test["compartments"] = compartments and names("compartments", compartments)

@@ -1,11 +1,10 @@
 """Whom respondents say that they would accept."""
 
-from typing import Any
-
 from jax import Array
 
 from ...core.arrays import ratio
 from ...core.errors import DiffmixError
+from ...core.types import TableSource, Times
 from ...model.model import Model
 from ..base import Observation, Placement
 from ..likelihood import Likelihood, Solution
@@ -23,12 +22,12 @@ class PreferenceSurvey(Observation):
 
     def __init__(
         self,
-        table: Any = None,
+        table: TableSource | None = None,
         *,
         name: str | None = None,
         respondents: int = 1000,
-        times: Any = None,
-        **reading: Any,
+        times: Times | None = None,
+        **reading: object,
     ) -> None:
         super().__init__(table, name, reading, respondents=respondents, times=times)
 

@@ -1,13 +1,13 @@
 """Counts of the people in some compartments at a time."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import equinox as eqx
 import numpy as np
 from jax import Array
 
 from ...core.errors import names
+from ...core.types import Given, TableSource, Times
 from ...model.model import Model
 from ..base import Observation, Placement, times_of
 from ..likelihood import Likelihood, Solution
@@ -24,15 +24,15 @@ class Prevalence(Observation):
 
     def __init__(
         self,
-        table: Any = None,
+        table: TableSource | None = None,
         *,
         name: str | None = None,
         noise: str | None = None,
-        dispersion: Any = None,
-        reporting: Any = 1.0,
+        dispersion: Given | None = None,
+        reporting: Given = 1.0,
         compartments: Sequence[str] | None = None,
-        times: Any = None,
-        **reading: Any,
+        times: Times | None = None,
+        **reading: object,
     ) -> None:
         counting = {"noise": noise, "dispersion": dispersion, "reporting": reporting}
         where = compartments and names("compartments", compartments)

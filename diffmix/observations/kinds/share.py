@@ -1,12 +1,11 @@
 """How many of some people have a property, such as symptoms among the diagnosed."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
 
 from ...core.arrays import or_nan
 from ...core.errors import DiffmixError, text
+from ...core.types import Given, TableSource, Times
 from ...model.model import Model
 from ...model.outputs import Output
 from ...model.rates import ROUNDING
@@ -29,14 +28,14 @@ class Share(OutputObservation):
 
     def __init__(
         self,
-        table: Any = None,
+        table: TableSource | None = None,
         *,
         output: str,
         name: str | None = None,
-        dispersion: Any = None,
+        dispersion: Given | None = None,
         respondents: int = 1000,
-        times: Any = None,
-        **reading: Any,
+        times: Times | None = None,
+        **reading: object,
     ) -> None:
         settings = {"dispersion": dispersion, "respondents": respondents, "times": times}
         super().__init__(table, name, reading, output=text("output", output), **settings)
