@@ -76,7 +76,8 @@ def compare(core: int, name: str, seed: int, peers: list[str]) -> list[float]:
         f"{score:.3g}",
     ]
     for result in results:
-        cells.append(f"{'≥ ' * result.is_bound}{score / result.score:.2g}× ({result.gap:.1f})")
+        gap = "" if result.is_bound else f" ({result.gap:.1f})"
+        cells.append(f"{'≥ ' * result.is_bound}{score / result.score:.2g}×{gap}")
     print("|", " | ".join(cells), "|", flush=True)
     return [score / result.score for result in results]
 

@@ -1,4 +1,4 @@
-"""What the first release stored must open in every later one. Never regenerate these fixtures."""
+"""What a release stored must open in every later one. Never regenerate these fixtures."""
 
 import numpy as np
 from numpy.testing import assert_allclose
@@ -38,3 +38,16 @@ def test_a_sweep(stored):
         found["r0"], [r0_of(beta, 8) for beta in found["disease.transmission"].to_numpy()]
     )
     assert list(found["group"]) == ["general", "core"]
+
+
+def test_a_posterior_of_format_2(stored):
+    fit = dm.load_posterior(stored.with_name("format2") / "posterior.nc")
+    first = (fit[path][0, 0].item() for path in ("disease.transmission", "mixing.contacts[core]"))
+    assert_allclose(fit["r0"][0, 0], r0_of(*first))
+    assert set(fit.to_xarray()["observed_data"]["cases_group"].to_numpy()) == {"general", "core"}
+    assert len(fit.predictive().table()) == 40 and "log_prior" in fit.to_xarray().children
+
+
+def test_a_sweep_of_format_2(stored):
+    found = dm.load_sweep(stored.with_name("format2") / "sweep.zarr")
+    assert_allclose(found["r0"], [r0_of(0.3, x) for x in found["mixing.contacts[core|core]"].to_numpy()])
