@@ -27,7 +27,7 @@ def tuned(model: dm.Model, paths: list[str]) -> dm.Model:
     def scaled(factor: float) -> dm.Model:
         return model.replace({path: factor * model.get(path) for path in paths})
 
-    return scaled(brentq(lambda x: prevalence(scaled(x)) - PREVALENCE, 0.3, 1.5, xtol=1e-6))
+    return scaled(brentq(lambda x: prevalence(scaled(x)) - PREVALENCE, 0.3, 3.3, xtol=1e-6))
 
 
 def screening() -> None:
@@ -52,7 +52,7 @@ def screening() -> None:
 def cost() -> None:
     groups = 20
     chain = [dm.Flow(a, b, "onward") for a, b in ("EI", "IT", "TR", "RS")]
-    disease = dm.Disease(list("SEITR"), ["I"], [dm.Infection("S", "E"), *chain], 0.3, onward=1.0)
+    disease = dm.Disease(list("SEITR"), [dm.Infection("S", "E"), *chain], ["I"], 0.3, onward=1.0)
     rule = dm.PreferredMixing(np.linspace(1, 8, groups), 0.3)
     people = dm.Population([f"g{i}" for i in range(groups)], np.full(groups, 1e4), 0.05)
     model = dm.Model(people, disease, rule, {"I": 10}, couples=dm.Couples(rule, 1.2, 6.0, 0.25))

@@ -50,4 +50,6 @@ def test_a_posterior_of_format_2(stored):
 
 def test_a_sweep_of_format_2(stored):
     found = dm.load_sweep(stored.with_name("format2") / "sweep.zarr")
-    assert_allclose(found["r0"], [r0_of(0.3, x) for x in found["mixing.contacts[core|core]"].to_numpy()])
+    assert_allclose(
+        found["r0"], [r0_of(0.3, x) for x in found["mixing.contacts[core|core]"].to_numpy()]
+    )

@@ -170,6 +170,28 @@ def test_sensitivities_are_central_differences():
 
 
 @slow
+def test_the_other_analyses_keep_their_identities():
+    model = changed(dm.example("couples"), initial="endemic")
+    run = dm.simulate(model, [0, 1, 2])
+    assert_allclose(dm.reproduction_number(run), 1, rtol=1e-6)
+    assert_allclose(dm.who_infected_whom(model, [0, 1, 2]).sum("source"), run.incidence, rtol=1e-6)
+    assert_allclose(dm.attributable_fraction(model, "*", [0, 1]), 1)
+    assert_allclose(np.abs(np.linalg.eigvals(dm.next_generation_matrix(model))).max(), dm.r0(model))
+    assert_allclose(dm.type_reproduction_number(model, "*"), dm.r0(model))
+    assert_allclose(dm.r0(dm.with_r0(model, 1.5)), 1.5)
+    single = 1 - np.array([10 / 17, 0.78125])
+    partners = [2, 5] * single + [0.3, 8] * (single + 0.25 * (1 - single))
+    assert_allclose(dm.mixing_summary(model).partners, partners)
+
+
+@slow
+def test_the_final_size_is_the_end_of_a_run_in_which_couples_change():
+    closed = changed(monogamous(mortality=0), disease=dm.SIR(0.0, 0.3))
+    closed = closed.with_changes(apart=dm.Step("couples.separation", 5, factor=1.5))
+    assert_allclose(dm.final_size(closed), dm.simulate(closed, [0, 500])["R"][-1], rtol=1e-6)
+
+
+@slow
 def test_sweep_evaluate_and_optimize_agree_with_simulate():
     model, shares = dm.example("couples"), [0.0, 0.4, 0.8]
     others = [model.replace({SHARE: x}) for x in shares]
