@@ -1,6 +1,7 @@
 import gc
 import os
 import tempfile
+from importlib.metadata import version
 from pathlib import Path
 
 import pytest
@@ -12,7 +13,9 @@ os.environ.setdefault(
 )
 # Most of the tests' time goes to tracing and compiling, which these two settings shorten.
 gc.set_threshold(100_000, 50, 100)
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1")
+# On this JAX, derivatives too can go through the quicker code generators that diffmix itself picks.
+OLDER = " --xla_cpu_use_fusion_emitters=false" * version("jax").startswith("0.10.")
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1" + OLDER)
 
 import diffmix as dm  # noqa: E402
 
