@@ -18,11 +18,10 @@ plugins:
             show_root_full_path: false
             show_source: false
             show_bases: false
-            show_docstring_description: true
             merge_init_into_class: true
             docstring_section_style: list
             docstring_options: { warnings: false }
-            filters: ["!^_"]
+not_in_nav: inference/*/README.md
 nav:
   - README.md
   - Guides:
