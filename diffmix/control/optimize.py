@@ -173,7 +173,7 @@ def optimize(
         fine, with_fields(fine, models=judging), found, scale, ceilings, levers, budget, base
     )
     if not policy.converged:
-        warnings.warn(policy.message, DiffmixWarning, stacklevel=2)
+        warnings.warn(policy.message, DiffmixWarning, stacklevel=3)
     return policy
 
 

@@ -99,5 +99,5 @@ def fit(
         as_path(checkpoint).unlink(missing_ok=True)
     if posterior.problems:
         message = " ".join([posterior.verdict, *posterior.problems])
-        warnings.warn(message, DiffmixWarning, stacklevel=2)
+        warnings.warn(message, DiffmixWarning, stacklevel=3)
     return posterior

@@ -115,7 +115,7 @@ def evaluate(
             readings = read(changed, kept, request, solver)
         found[name] = _series(base, outputs, prices, readings)
     for problem in subject.problems:
-        warnings.warn(f"the fit: {problem}", DiffmixWarning, stacklevel=2)
+        warnings.warn(f"the fit: {problem}", DiffmixWarning, stacklevel=3)
     return Evaluation(
         base, found, times, request.discount, willingness_to_pay, calendar.unit, subject.problems
     )
