@@ -5,19 +5,18 @@ import os
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar, Union
 
-import numpy as np
-
 if TYPE_CHECKING:
     import diffrax
     import jax
+    import numpy as np
     import pandas as pd
 
-Number: TypeAlias = Union[float, np.ndarray, "jax.Array"]  # one, or an array of them
+Number: TypeAlias = Union[float, "np.ndarray", "jax.Array"]  # one, or an array of them
 # A parameter: numbers, a formula, a table by group, or a function of the traits.
 Given: TypeAlias = Union[Number, Sequence, str, Mapping, Callable, "pd.Series", "pd.DataFrame"]
-Moment: TypeAlias = float | str | datetime.date | np.datetime64  # a time of the model, or a date
-Times: TypeAlias = Union[Sequence[Moment], np.ndarray, "jax.Array"]
-Names: TypeAlias = str | Sequence[str]  # one, or several
+# A time of the model, or a date.
+Moment: TypeAlias = Union[float, str, datetime.date, "np.datetime64"]
+Times: TypeAlias = Union[Sequence[Moment], "np.ndarray", "jax.Array"]
 TableSource: TypeAlias = Union[str, os.PathLike[str], "pd.DataFrame", "pd.Series"]
 Solver: TypeAlias = Union[str, "diffrax.AbstractSolver"]
 Cell: TypeAlias = str | float | datetime.date | None  # of a table

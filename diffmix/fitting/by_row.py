@@ -55,7 +55,9 @@ def groups_by_row(
         ]
         for group, name, array, chosen in parts:
             if chosen.any():
-                groups[group][name] = _labelled(x, name, array[..., chosen], np.flatnonzero(chosen))
+                rows = _labelled(x, name, array[..., chosen], np.flatnonzero(chosen))
+                # ArviZ stacks all likelihoods, and cannot if each has labels of its own.
+                groups[group][name] = rows.reset_coords(drop=True) if array is likelihood else rows
     return {name: xarray.Dataset(arrays) for name, arrays in groups.items() if arrays}
 
 

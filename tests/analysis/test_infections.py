@@ -117,7 +117,7 @@ def test_a_force_with_no_finite_slope_has_no_r0():
 
 def test_with_r0_scales_only_the_partners_share_and_refuses_what_it_cannot_reach():
     assert_allclose(dm.with_r0(mother_to_child(), 2).disease.transmission, 2 * 0.05 - 0.012)
-    with pytest.raises(dm.DiffmixError, match="0.24 with no transmission by partners"):
+    with pytest.raises(dm.DiffmixError, match="0.24 with disease.transmission at 0"):
         dm.with_r0(mother_to_child(), 0.1)
 
 
