@@ -149,12 +149,14 @@ def by_gradsolve(sweep: Sweep) -> Solver:
 
     y0, groups = sweep.start[:3].ravel(), sweep.start.shape[1]
     span = {"t0": 0.0, "t1": float(sweep.until), "is_stiff": sweep.stiff}
+    # Its own choice of engine fails without NVIDIA's Warp.
+    engine = "rodas5p_replay" if sweep.stiff else "tsit5_replay"
     problem = SimpleNamespace(name="sir", dim=y0.size, f_jax=slope, **span)
 
     def solve(values: np.ndarray, rtol: float) -> np.ndarray:
         given, options = (
             (problem, np.tile(y0, (len(values), 1)), values),
-            {"rtol": rtol, "atol": rtol * 1e-2, "device": "cpu"},
+            {"rtol": rtol, "atol": rtol * 1e-2, "engine": engine},
         )
         if not sweep.gradient:
             return np.asarray(gradsolve.solve(*given, **options).y_final)[:, groups : 2 * groups]
