@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -34,13 +34,10 @@ from .policy import Policy
 from .problem import AT_REST, NET_COST, OUTCOMES, ControlProblem, Limit, Objective, Prices
 from .rounds import coarsest, search
 
-if TYPE_CHECKING:
-    from ..fitting.posterior import Posterior
-
 
 @on_its_device
 def optimize(
-    model: "Model | Posterior",
+    model: Any,  # This layer does not know the class of a posterior.
     levers: Mapping[str, Lever] | Lever,
     *,
     until: float | None = None,

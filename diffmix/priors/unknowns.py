@@ -15,6 +15,7 @@ from jaxtyping import PyTree
 
 from ..analysis.scaling import scalable
 from ..core import expressions
+from ..core.arrays import AnyArray
 from ..core.errors import DiffmixError, located
 from ..core.expressions import Call
 from ..core.parameters import GROUP, PAIR, Domain
@@ -100,7 +101,7 @@ class Unknown(eqx.Module):
         return self.fixed is None and self.formula.function in ("Normal", "LogNormal", "RandomWalk")
 
 
-def _extent(low: Number, high: Number) -> tuple[Any, Any, bool]:
+def _extent(low: AnyArray, high: AnyArray) -> tuple[Any, Any, bool]:
     """The bound that distances start from, their unit, and whether there is another bound."""
     if low is None or high is None:
         return (low, 1.0, False) if high is None else (high, -1.0, False)

@@ -1,7 +1,5 @@
 """The share of infections that some groups' transmission accounts for, onward chains included."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from ..core.devices import on_its_device
@@ -13,15 +11,13 @@ from ..model.flows import Infection, describe
 from ..model.model import Model
 from ..simulation.simulate import as_times, warn_about_start
 from .draws import Request, Subject, read
+from .fitted import Fitted
 from .scenario import applied
-
-if TYPE_CHECKING:
-    from ..fitting.posterior import Posterior
 
 
 @on_its_device
 def attributable_fraction(
-    model: "Model | Posterior",
+    model: Model | Fitted,
     groups: str | list[str],
     times: Times,
     *,

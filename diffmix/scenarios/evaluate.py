@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -27,17 +27,15 @@ from ..simulation.simulate import warn_about_start
 from ..system.counters import Counter, Discounted, is_over_intervals
 from .draws import Readings, Request, Subject, read
 from .evaluation import COST, INFECTIONS, QALYS_LOST, Evaluation, Series
+from .fitted import Fitted
 from .scenario import applied, named_scenarios
-
-if TYPE_CHECKING:
-    from ..fitting.posterior import Posterior
 
 _INTERVALS = 40
 
 
 @on_its_device
 def evaluate(
-    model: "Model | Posterior",
+    model: Model | Fitted,
     scenarios: Keywords,
     *,
     until: Moment,

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import PyTree
 
 from ..core.arrays import is_concrete, or_nan, ratio
 from ..core.compiled import compiled
@@ -144,9 +145,7 @@ def _runs(
         allowed = jnp.where(asked > people, ratio(people, asked), 1).at[-1].set(1)
         return jnp.floor(fired * allowed[source] + 1e-9), span
 
-    def cross(
-        carry: tuple[Array, Array], segment: Segments
-    ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    def cross(carry: PyTree, segment: Segments) -> tuple[PyTree, tuple[Array, Array]]:
         state, key = carry
         for pulse, fires in zip(pulses_of(system.model), segment.fires, strict=True):
             key, use = jax.random.split(key)
