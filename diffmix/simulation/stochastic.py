@@ -188,7 +188,7 @@ def _runs(
         return (state, end.key), (jnp.concatenate([state, end.counts]), end.events < _MAX_EVENTS)
 
     def one(key: Array) -> tuple[Run, Array]:
-        _, (ends, done) = jax.lax.scan(cross, (first, key), segments)
+        ends, done = jax.lax.scan(cross, (first, key), segments)[1]
         people, counts, status, excess = equations.collect(first, ends, saved)
         status = jnp.where(rates.are_valid(system.model), status, OUT_OF_RANGE)
         status = jnp.where(done.all(), status, FAILED)
