@@ -261,8 +261,11 @@ def _by_selector(given: Mapping, domain: Domain, scope: Scope) -> AnyArray:
 
 def arguments_of(function: Callable, traits: Collection[str], axes: int) -> list[str]:
     """The traits that a function takes. With a single trait, its arguments may have any names."""
-    signature = inspect.signature(function).parameters
-    wanted = [name for name, p in signature.items() if p.default is p.empty]
+    if isinstance(function, np.ufunc):  # Older NumPy gives these no signature.
+        wanted = ["x"] if function.nin == 1 else ["x1", "x2"]
+    else:
+        signature = inspect.signature(function).parameters
+        wanted = [name for name, p in signature.items() if p.default is p.empty]
     own = [name for name in traits if name not in ("size", "width")]
     named = all(name in traits or name.removeprefix(PARTNER) in traits for name in wanted)
     if len(own) == 1 and len(wanted) <= axes and not named:
