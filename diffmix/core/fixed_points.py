@@ -12,7 +12,7 @@ from .arrays import frozen, nonnegative, or_nan, precision, ratio
 
 _MOST_STEPS = 300
 _LONGEST_MOVE = 8.0
-Given = TypeVar("Given")
+Inputs = TypeVar("Inputs")
 
 
 class _Descent(NamedTuple):
@@ -66,7 +66,7 @@ def _descend(gap: Callable[[Array], tuple[Array, Array]], level: Array) -> _Desc
 
 
 def fixed_point(
-    after: Callable[[Given, Array], tuple[Array, Array]], given: Given, start: Array, total: Array
+    after: Callable[[Inputs, Array], tuple[Array, Array]], given: Inputs, start: Array, total: Array
 ) -> tuple[Array, Array]:
     """The array, and whether it was found. Derivatives are by what is `given`.
 

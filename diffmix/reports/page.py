@@ -11,6 +11,8 @@ from typing import TYPE_CHECKING
 
 import jinja2
 
+from ..core import display
+
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
@@ -35,9 +37,7 @@ def _png(figure: "Figure") -> str:
 
 def _cell(value: object) -> str:
     if isinstance(value, float):
-        return (
-            "" if math.isnan(value) else f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.4g}"
-        )
+        return "" if math.isnan(value) else display.figure(value)
     return str(value).removesuffix(" 00:00:00").replace("NaT", "")
 
 

@@ -7,7 +7,7 @@ numbers, and forward differentiation passes through it.
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import diffrax
 import jax
@@ -17,6 +17,7 @@ from jax import Array
 
 from ..analysis.outcomes import overall_prevalence
 from ..core.arrays import frozen, precision, ratio
+from ..core.types import Tree
 from ..simulation.accuracy import Accuracy
 from ..simulation.adaptive import capacity
 from ..simulation.controlled import Course, longest_step, step_at_rest
@@ -30,7 +31,6 @@ from .unroll import Cells, over_cells, to_array, to_cells
 
 _TABLEAU = diffrax.Tsit5.tableau
 _MOST_UNROLLED = 4, 48  # groups, and numbers in the solver's array
-Tree = TypeVar("Tree")
 Field = Callable[[Array, Cells], Cells]
 
 
