@@ -19,6 +19,7 @@ from .perron import projector, spectral_bound, spectral_radius
 # Up to this size the whole matrix is cheaper, and it treats ties evenly.
 _LARGEST_DENSE = 48
 _LARGEST_DENSE_GROWTH, _EULER_STEPS = 600, 64
+_LARGEST_SQUARED = 5000  # The whole matrix is the last resort where Arnoldi's method fails.
 _BASIS, _RESTARTS = 16, 40
 
 
@@ -35,6 +36,11 @@ class _Estimate(NamedTuple):
     vector: Array
     done: Array
     steps: Array
+
+
+class _Found(NamedTuple):
+    holds: Array
+    vectors: tuple[Array, Array]  # u and v
 
 
 def _leading_vector(apply: Callable[[Array], Array], start: Array) -> _Estimate:
@@ -93,19 +99,16 @@ def _vectors(operator: Operator) -> tuple[Array, Array]:
     transposed = jax.linear_transpose(lambda x: jax.jvp(operator, (0 * ones,), (x,))[1], ones)
     right, left = _leading_vector(operator, ones), _leading_vector(lambda x: transposed(x)[0], ones)
     u = right.vector / jnp.sum(right.vector)
-    found = (
-        right.done & left.done & (left.vector @ right.vector > 1e-8),
-        u,
-        ratio(left.vector, left.vector @ u),
-    )
+    holds = right.done & left.done & (left.vector @ right.vector > 1e-8)
+    found = _Found(holds, (u, ratio(left.vector, left.vector @ u)))
 
-    def by_squaring(_: object) -> tuple[Array, Array, Array]:
-        return jnp.asarray(True), *_vectors_of(operator.as_matrix())
+    def by_squaring(_: _Found) -> _Found:
+        return _Found(jnp.asarray(True), _vectors_of(operator.as_matrix()))
 
-    if ones.size > 5000:
-        return jax.tree.map(lambda x: jnp.where(found[0], x, jnp.nan), found[1:])
+    if ones.size > _LARGEST_SQUARED:
+        return jax.tree.map(lambda x: jnp.where(holds, x, jnp.nan), found.vectors)
     # A loop that runs at most once: unlike a condition, it is skipped under vmap too.
-    return jax.lax.while_loop(lambda carry: ~carry[0], by_squaring, found)[1:]
+    return jax.lax.while_loop(lambda now: ~now.holds, by_squaring, found).vectors
 
 
 @_vectors.def_jvp

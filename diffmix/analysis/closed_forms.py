@@ -3,6 +3,8 @@
 They are written out from the parameters, so they check `r0` by an independent route.
 """
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -15,8 +17,13 @@ from ..model.model import Model, require_model
 from .perron import spectral_radius
 
 
-def _terms(model: Model, name: str) -> tuple[Array, Array, Array]:
-    """The sizes S, the matrix β M and the exit rates δ."""
+class _Terms(NamedTuple):
+    size: Array  # S
+    rates: Array  # β M
+    exits: Array  # δ
+
+
+def _terms(model: Model, name: str) -> _Terms:
     require_model(model)
     model = model.refreshed()
     disease, population = model.disease, model.population
@@ -33,7 +40,7 @@ def _terms(model: Model, name: str) -> tuple[Array, Array, Array]:
     )
     rates = disease.transmission * factors * model.mixing.pair_rate(model.census(state))
     exit_rate = disease.removal if isinstance(disease, SI) else disease.recovery
-    return size, rates, model.by_group(population.mortality + exit_rate)
+    return _Terms(size, rates, model.by_group(population.mortality + exit_rate))
 
 
 def two_group_threshold(model: Model) -> Array:

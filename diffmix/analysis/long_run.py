@@ -181,15 +181,12 @@ def _final_size(model: Model) -> Array:
 
     def run(model: Model, length: Array) -> tuple[Array, Array]:
         """Everyone infected after the start, and whether the infection is gone."""
-        times, accuracy = (
-            jnp.stack([start, last_change + length]),
-            Accuracy(rtol=1e-9, max_steps=16384),
-        )
+        times = jnp.stack([start, last_change + length])
+        accuracy = Accuracy(rtol=1e-9, max_steps=16384)
         states, counts, _ = solve(model, times, (INCIDENCE, PULSED), accuracy)
         cases = jnp.sum(infected * state) + jnp.sum(counts[0, 1])
-        return counts[0].sum(axis=0), ~(
-            jnp.sum(infected * people_in(model, states[-1])) > 1e-9 * cases
-        )
+        left = jnp.sum(infected * people_in(model, states[-1]))
+        return counts[0].sum(axis=0), ~(left > 1e-9 * cases)
 
     def extend(horizon: _Horizon) -> _Horizon:
         length = 3 * horizon.length

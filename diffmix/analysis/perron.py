@@ -4,11 +4,19 @@ Squaring a shifted matrix again and again leaves the projector P onto its leadin
 and dρ = trace(P dK). Where leading eigenvalues tie, that is the mean of their derivatives.
 """
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from ..core.arrays import precision
+
+
+class _Squaring(NamedTuple):
+    power: Array
+    settled: Array
+    times: Array | int
 
 
 def _product(left: Array, right: Array) -> Array:
@@ -27,16 +35,16 @@ def projector(matrix: Array) -> Array:
     shift = jnp.sqrt(jnp.sum(matrix * matrix.T) / len(matrix))
     shift = jnp.where(shift > 0, shift, 1)
 
-    def square(carry: tuple) -> tuple:
-        power, _, count = carry
+    def square(before: _Squaring) -> _Squaring:
+        power = before.power
         after = _product(power, power)
         after /= jnp.trace(after)
         settled = jnp.all(jnp.abs(after - power) <= precision(1e-13) * (1 + power))
-        return after, settled | jnp.isnan(jnp.trace(after)), count + 1
+        return _Squaring(after, settled | jnp.isnan(jnp.trace(after)), before.times + 1)
 
     first = matrix + shift * jnp.eye(len(matrix), dtype=matrix.dtype)
-    start = (first / jnp.trace(first), jnp.asarray(False), 0)
-    return jax.lax.while_loop(lambda c: ~c[1] & (c[2] < 50), square, start)[0]
+    start = _Squaring(first / jnp.trace(first), jnp.asarray(False), 0)
+    return jax.lax.while_loop(lambda now: ~now.settled & (now.times < 50), square, start).power
 
 
 @projector.defjvp

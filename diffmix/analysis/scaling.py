@@ -1,6 +1,7 @@
 """Scaling the transmission to give a model a chosen R0."""
 
 import json
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -24,16 +25,21 @@ _LEAST_R0 = 1e-12
 _NEWTON_STEPS = 40
 
 
-def scalable(model: Model) -> tuple[Model, str]:
+class Scalable(NamedTuple):
+    model: Model
+    path: str
+
+
+def scalable(model: Model) -> Scalable:
     """The model, and the path of a number that multiplies all of its transmission.
 
     A transmission that follows a formula keeps it, and gains the factor `parameters.r0_scale`.
     """
     link = next((x.link for x in links_in(model) if x.steps == ("disease", "transmission")), None)
     if link is None or not link.layers:
-        return model, TRANSMISSION
+        return Scalable(model, TRANSMISSION)
     if "r0_scale" in model.parameters:
-        return model, SCALE
+        return Scalable(model, SCALE)
     # The formula moves to a parameter of its own, whatever its form.
     held = {**dict(model.parameters.items()), "r0_scale": as_parameter(1.0)}
     held["unscaled_transmission"] = model.disease.transmission
@@ -46,9 +52,8 @@ def scalable(model: Model) -> tuple[Model, str]:
         if given is None:
             scaled = target.set(scaled, model.get(TRANSMISSION + within))
     formula = "r0_scale * unscaled_transmission"
-    return formulas.overridden(
-        scaled, model.labels, scaled.target(TRANSMISSION), formula
-    ).refreshed(), SCALE
+    scaled = formulas.overridden(scaled, model.labels, scaled.target(TRANSMISSION), formula)
+    return Scalable(scaled.refreshed(), SCALE)
 
 
 def _is_proportional(model: Model) -> bool:

@@ -42,8 +42,7 @@ class Sensitivity(pd.DataFrame):
             shown = shown.sort_values(key=abs)
             figure, (ax,) = plotting.panels(1, height=0.9 + 0.25 * len(shown))
             names = [" ".join(map(str, k)) if isinstance(k, tuple) else k for k in shown.index]
-            colors = [plotting.COLORS[int(x > 0)] for x in shown]
-            ax.barh([plotting.literal(name) for name in names], shown, color=colors)
+            ax.barh([plotting.literal(name) for name in names], shown, color=plotting.COLORS[0])
             ax.set_xlabel("elasticity (% change per 1%)")
             return figure
         grouped = "group" in table.index.names
@@ -115,7 +114,7 @@ def sensitivity(
     elif not callable(outcome):
         raise DiffmixError("outcome must be a function such as r0; a name needs times as well.")
     if paths is None:
-        paths = [".".join(steps) for steps, _, _ in walk(model)]
+        paths = [leaf.path for leaf in walk(model)]
     else:
         paths = [paths] if isinstance(paths, str) else list(paths)
         model = model.spelling_out(paths)

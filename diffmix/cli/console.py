@@ -4,6 +4,7 @@ import json
 import math
 import sys
 import tomllib
+from typing import Protocol
 
 from ..core.errors import DiffmixError
 from ..core.types import Document
@@ -48,3 +49,14 @@ def print_json(value: object) -> None:
         return None if isinstance(node, float) and not math.isfinite(node) else node
 
     print(json.dumps(plain(value), indent=2))
+
+
+class _Result(Protocol):
+    def to_dict(self) -> Document: ...
+
+
+def print_result(result: _Result, as_json: bool) -> None:
+    if as_json:
+        print_json(result.to_dict())
+    else:
+        print(result)

@@ -11,7 +11,7 @@ from ..core.types import Document
 from ..files.copies import write_copy
 from ..files.study import Study
 from ..observations.base import Data
-from .console import assignments, print_json, say
+from .console import assignments, print_result, say
 from .tables import packaged
 
 _INPUTS = "inputs"
@@ -54,7 +54,7 @@ def identify(model: Path, until: str, json: bool, seed: int, values: list[str] |
         found = dm.identify(
             study.model, study.priors, data, until=until, calendar=study.calendar, seed=seed
         )
-    print_json(found.to_dict()) if json else print(found)
+    print_result(found, json)
 
 
 def _fit(study: Study, data: Data, out: Path, options: Document, overwrite: bool) -> dm.Posterior:

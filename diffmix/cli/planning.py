@@ -10,7 +10,19 @@ from ..core.errors import DiffmixError, located
 from ..core.output import as_csv, refuse_existing, write_text
 from ..core.types import Document
 from ..files.repricing import repriced
-from .console import assignments, print_json, say
+from .console import assignments, print_result, say
+
+
+def _fit_under(study: dm.Study, folder: Path, needs_prices: bool = False) -> dm.Posterior:
+    """A saved fit, with the file's prices and outputs if its model is otherwise the fitted one."""
+    posterior = dm.load_posterior(folder)
+    try:
+        return repriced(posterior, study.model)
+    except DiffmixError:
+        if needs_prices:
+            raise
+    say(f"warning: the model in {study.path} is not the fitted one, and the fitted one is used.")
+    return posterior
 
 
 def evaluate(
@@ -29,13 +41,11 @@ def evaluate(
     with located(model):
         options: Document = study.evaluate | ({"device": device} if device else {})
         subject = (
-            study.model
-            if posterior is None
-            else repriced(dm.load_posterior(posterior), study.model)
+            study.model if posterior is None else _fit_under(study, posterior, needs_prices=True)
         )
         found = dm.evaluate(subject, study.scenarios, **options)
     found = dataclasses.replace(found, unit=study.calendar.unit)
-    print_json(found.to_dict()) if json else print(found)
+    print_result(found, json)
     if out is not None:
         tables = {"totals": found.table(), "averted": found.averted()}
         tables |= {"cost_effectiveness": found.cost_effectiveness()} if found.is_priced else {}
@@ -59,14 +69,15 @@ def optimize(
     study = dm.load_study(model, assignments(values))
     for name in ("policy.csv", "report.html"):
         refuse_existing(out / name, overwrite)
-    subject = study.model if posterior is None else dm.load_posterior(posterior)
-    say("Optimizing ...")
     with located(model):
         options: Document = study.control | ({"device": device} if device else {})
+        priced = "maximize" in options
+        subject = study.model if posterior is None else _fit_under(study, posterior, priced)
+        say("Optimizing ...")
         policy = dm.optimize(subject, **options)
     write_text(out / "policy.csv", as_csv(policy.table()), overwrite)
     dm.report(policy, out / "report.html", unit=study.calendar.unit, overwrite=overwrite)
-    print_json(policy.to_dict()) if json else print(policy)
+    print_result(policy, json)
     if not policy.feasible:
         sys.exit(3)
 
@@ -86,7 +97,7 @@ def sweep(
     with located(model):
         options, subject = study.sweep, study.model
         if posterior is not None:
-            options["design"] = dm.load_posterior(posterior)
+            options["design"] = _fit_under(dm.load_study(model), posterior)
             subject = options["design"].model.replace(assignments(values))
         if "design" not in options:
             raise DiffmixError("sweep has no design. Add [sweep.grid], or pass --posterior.")

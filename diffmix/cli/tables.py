@@ -19,17 +19,10 @@ if TYPE_CHECKING:
 
 # Tables of these kinds, with these settings, read the same whatever the model is.
 _READ_ALIKE = ("incidence", "prevalence", "positivity", "partner_survey", "preference_survey")
-_NOT_ABOUT_READING = {
-    "kind",
-    "file",
-    "noise",
-    "dispersion",
-    "reporting",
-    "flow",
-    "delay",
-    "weekday",
-}
-_NOT_ABOUT_READING |= {"completeness", "compartments", "sensitivity", "specificity", "times"}
+# Any other key leads to the whole model's being built, so a new one is only slower.
+_OF_COUNTS = {"noise", "dispersion", "reporting", "flow", "delay", "weekday", "completeness"}
+_OF_PEOPLE = {"compartments", "sensitivity", "specificity"}
+_NOT_ABOUT_READING = {"kind", "file", "times", *_OF_COUNTS, *_OF_PEOPLE}
 
 
 def packaged(name: str) -> str:

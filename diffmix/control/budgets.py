@@ -19,37 +19,44 @@ from .levers import Handle, Lever
 SHARED = "shared"
 
 
+class Level(NamedTuple):
+    """The limits of one kind: caps, the levers' budgets, or the shared budget."""
+
+    limit: AnyArray  # the one that each decision falls under
+    left: AnyArray  # what each leaves to spend, beyond the lower bounds
+
+
 class Allowed(NamedTuple):
-    """Decisions x run from 0 to 1. Each level holds the pool of each decision, and their rooms."""
+    """Decisions run from 0 to 1."""
 
     price: AnyArray  # what a whole unit of each decision spends
     weight: AnyArray  # the share of the period that it lasts: the metric of the search
-    levels: tuple[tuple[AnyArray, AnyArray], ...]
+    levels: tuple[Level, ...]
 
     def project(self, y: Array) -> tuple[Array, list[Array]]:
         """The nearest allowed decisions, and each level's thresholds."""
         pull = self.price / self.weight
         enough = jnp.max(jnp.where(pull > 0, jnp.maximum(y, 0) / jnp.where(pull > 0, pull, 1), 0))
+
+        def thresholds(level: Level, least: Array) -> Array:
+            """By bisection, given the `least` by which the levels within lower each decision."""
+            count = level.left.size
+
+            def halve(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+                low, high = ends
+                middle = (low + high) / 2
+                x = jnp.clip(y - jnp.maximum(least, middle[level.limit]) * pull, 0, 1)
+                over = jax.ops.segment_sum(self.price * x, level.limit, count) > level.left
+                return jnp.where(over, middle, low), jnp.where(over, high, middle)
+
+            start = (jnp.zeros(count), jnp.full(count, enough * 1.01))
+            low, high = jax.lax.fori_loop(0, 64, halve, start)
+            return jnp.where(low > 0, high, 0)
+
         least, found = jnp.zeros_like(y), []
-        for pool, room in self.levels:
-
-            def halve(
-                _: int,
-                ends: tuple[Array, Array],
-                pool: Array = pool,
-                room: Array = room,
-                least: Array = least,
-            ) -> tuple[Array, Array]:
-                middle = (ends[0] + ends[1]) / 2
-                x = jnp.clip(y - jnp.maximum(least, middle[pool]) * pull, 0, 1)
-                over = jax.ops.segment_sum(self.price * x, pool, room.size) > room
-                return jnp.where(over, middle, ends[0]), jnp.where(over, ends[1], middle)
-
-            ends = jax.lax.fori_loop(
-                0, 64, halve, (jnp.zeros(room.size), jnp.full(room.size, enough * 1.01))
-            )
-            found.append(jnp.where(ends[0] > 0, ends[1], 0))
-            least = jnp.maximum(least, found[-1][pool])
+        for level in self.levels:
+            found.append(thresholds(level, least))
+            least = jnp.maximum(least, found[-1][level.limit])
         return jnp.clip(y - least * pull, 0, 1), found
 
 
@@ -63,7 +70,7 @@ def allowed(
     price, weight, lever_of, interval_of, budgets, floor = [], [], [], [], [], 0.0
     caps: list[float] = []
 
-    def room(what: str, limit: float | None, least: float) -> float:
+    def left(what: str, limit: float | None, least: float) -> float:
         if limit is not None and least > limit * (1 + 1e-12):
             raise DiffmixError(
                 f"the problem is infeasible: the lower bounds alone spend {least:g}, and {what} "
@@ -80,11 +87,13 @@ def allowed(
         lever_of.append(np.full(rows * columns, i))
         interval_of.append(len(caps) + np.repeat(np.arange(rows), columns))
         caps += [
-            room(f"the cap of {handle.name}", lever.cap, low * rates.sum()) * span / rows
+            left(f"the cap of {handle.name}", lever.cap, low * rates.sum()) * span / rows
         ] * rows
-        budgets.append(room(f"the budget of {handle.name}", lever.budget, low * rates.sum() * span))
+        budgets.append(left(f"the budget of {handle.name}", lever.budget, low * rates.sum() * span))
         floor += low * rates.sum() * span
-    pools = (np.concatenate(interval_of), np.concatenate(lever_of), 0 * np.concatenate(lever_of))
-    rooms = (caps, budgets, [room("the shared budget", shared, floor)])
-    levels = tuple((pool, np.array(limits)) for pool, limits in zip(pools, rooms, strict=True))
+    levels = (
+        Level(np.concatenate(interval_of), np.array(caps)),
+        Level(np.concatenate(lever_of), np.array(budgets)),
+        Level(0 * np.concatenate(lever_of), np.array([left("the shared budget", shared, floor)])),
+    )
     return jax.device_put(Allowed(np.concatenate(price), np.concatenate(weight), levels))

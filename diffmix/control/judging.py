@@ -1,11 +1,11 @@
 """A policy judged by diffrax: against its constraints, doing nothing, and even spending."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ..core.arrays import AnyArray
 from ..core.types import Document
 from ..model.model import Model
 from .budgets import SHARED
@@ -16,7 +16,9 @@ from .rounds import efforts_of, exactly
 from .search import Found
 
 
-def _evenly(problem: ControlProblem, efforts: list[np.ndarray], spent: Any) -> list[np.ndarray]:
+def _evenly(
+    problem: ControlProblem, efforts: list[np.ndarray], spent: AnyArray
+) -> list[np.ndarray]:
     """One level for each lever, over all times and groups, that spends the same."""
     import scipy.optimize
 
@@ -28,12 +30,41 @@ def _evenly(problem: ControlProblem, efforts: list[np.ndarray], spent: Any) -> l
 
         def surplus(level: float, i: int = i) -> float:
             even[i] = np.full_like(even[i], level)
-            return float(exactly(problem, even)[0].spending[:, i].mean() - spent[i])
+            return float(exactly(problem, even).outcome.spending[:, i].mean() - spent[i])
 
         low, high = np.asarray(handle.bounds)
         if surplus(low) < 0 and surplus(high) > 0:
             surplus(scipy.optimize.brentq(surplus, low, high, xtol=1e-10 * high))
     return even
+
+
+def _verdict(found: Found, broken: list[str], stepped: float) -> tuple[str, str]:
+    """A status and its message. `stepped` is how far the search's integrator is from diffrax."""
+    if broken:
+        unmet = "; ".join(broken)
+        return (
+            "infeasible",
+            f"Infeasible: no policy was found that meets the constraints ({unmet}).",
+        )
+    if stepped > 1e-3:
+        reason = f"the search's integrator is off by {stepped:.1%}. Use more intervals."
+    elif found.settled or found.gap < 1e-3:
+        return "converged", "Converged: no nearby policy within the limits does better."
+    else:
+        reason = f"a better policy may gain up to {found.gap:.1%}. Raise iterations."
+    return "not converged", f"Not converged: {reason}"
+
+
+def _effort_table(problem: ControlProblem, efforts: list[np.ndarray], model: Model) -> pd.DataFrame:
+    edges, parts = np.asarray(problem.edges), []
+    for handle, effort in zip(problem.handles, efforts, strict=True):
+        groups = model.groups if handle.by_group else ["all"]
+        for group, column in zip(groups, effort.T, strict=True):
+            when = {"start": edges[:-1], "end": edges[1:]}
+            parts.append(
+                pd.DataFrame({"lever": handle.name, "group": group, **when, "effort": column})
+            )
+    return pd.concat(parts, ignore_index=True)
 
 
 def judged(
@@ -61,24 +92,7 @@ def judged(
         for name, x, top in zip(names, limited, ceilings.values(), strict=True)
         if x.max() > top + 1e-9 * abs(top)
     ]
-    stepped = abs(on_tuned - found.objective) / scale
-    if broken:
-        status, message = (
-            "infeasible",
-            f"Infeasible: no policy was found that meets the constraints ({'; '.join(broken)}).",
-        )
-    elif stepped > 1e-3:
-        status, message = (
-            "not converged",
-            f"Not converged: the search's integrator is off by {stepped:.1%}. Use more intervals.",
-        )
-    elif found.settled or found.gap < 1e-3:
-        status, message = "converged", "Converged: no nearby policy within the limits does better."
-    else:
-        status, message = (
-            "not converged",
-            f"Not converged: a better policy may gain up to {found.gap:.1%}. Raise iterations.",
-        )
+    status, message = _verdict(found, broken, stepped=abs(on_tuned - found.objective) / scale)
 
     # A lever's threshold includes the shared budget's, which one more unit of its own cannot lift.
     _, own, (shared,) = found.worth
@@ -91,38 +105,22 @@ def judged(
     for (limit, top), multiplier in zip(ceilings.items(), found.multipliers, strict=True):
         if limit.what == "budget" and limit.lever is not None:
             worth[limit.lever or SHARED] = multiplier / (top or 1)
-    edges, rows = np.asarray(tuned.edges), []
-    for handle, effort in zip(tuned.handles, efforts, strict=True):
-        for group, column in zip(
-            base.groups if handle.by_group else ["all"], effort.T, strict=True
-        ):
-            rows.append(
-                pd.DataFrame(
-                    {
-                        "lever": handle.name,
-                        "group": group,
-                        "start": edges[:-1],
-                        "end": edges[1:],
-                        "effort": column,
-                    }
-                )
-            )
-    curves = {"policy": outcome, **{name: result[0] for name, result in compared.items()}}
+    curves = {"policy": outcome, **{name: result.outcome for name, result in compared.items()}}
     return Policy(
-        title(tuned.minimize),
-        objective,
-        compared["nothing"][1],
-        compared["even"][1],
-        on_tuned,
-        status,
-        message,
-        dict(zip(levers, spent.tolist(), strict=True)),
-        {name: float(value) * scale for name, value in worth.items()},
-        {name: float(x.max()) for name, x in zip(names, judged_limits, strict=True)},
-        int(found.iterations),
-        tuned.under(base, efforts),
-        pd.concat(rows, ignore_index=True),
-        pd.DataFrame(
+        minimize=title(tuned.minimize),
+        objective=objective,
+        baseline=compared["nothing"].objective,
+        even=compared["even"].objective,
+        tuned=on_tuned,
+        status=status,
+        message=message,
+        spent=dict(zip(levers, spent.tolist(), strict=True)),
+        marginal_value={name: float(value) * scale for name, value in worth.items()},
+        constraints={name: float(x.max()) for name, x in zip(names, judged_limits, strict=True)},
+        evaluations=int(found.iterations),
+        model=tuned.under(base, efforts),
+        _table=_effort_table(tuned, efforts, base),
+        _prevalence=pd.DataFrame(
             {k: x.prevalence.mean(axis=0) for k, x in curves.items()},
             np.asarray(judge.times)[judge.lead :],
         ),

@@ -39,7 +39,7 @@ class Found(NamedTuple):
     multipliers: Array
     gap: Array  # the most that a first-order move could still gain, relative to the scale
     settled: Array
-    worth: list[Array]  # of more room in each pool of each level, relative to the scale
+    worth: list[Array]  # of raising each limit of each level, relative to the scale
     iterations: Array
 
 

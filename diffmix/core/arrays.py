@@ -24,10 +24,14 @@ def frozen(tree: Tree) -> Tree:
     return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if eqx.is_array(x) else x, tree)
 
 
+def too_small_to_divide_by(like: AnyArray = float) -> float:
+    """Below this size the square in the derivative of a quotient underflows."""
+    return float(np.finfo(jnp.result_type(like, float)).tiny) ** 0.45
+
+
 def ratio(top: AnyArray, bottom: Number) -> Array:
     """top / bottom, and 0 where there is nobody to divide by."""
-    # Below this size the square in the derivative of a quotient underflows.
-    some = bottom > float(np.finfo(jnp.result_type(bottom, float)).tiny) ** 0.45
+    some = bottom > too_small_to_divide_by(bottom)
     return top * jnp.where(some, 1 / jnp.where(some, bottom, 1), 0)
 
 

@@ -27,17 +27,7 @@ from jax.tree_util import PyTreeDef
 
 from . import cache
 
-_LIBRARIES: tuple[str, ...] = (
-    "jax",
-    "jaxlib",
-    "equinox",
-    "diffrax",
-    "optimistix",
-    "lineax",
-    "numpyro",
-    "optax",
-)
-_LIBRARIES += ("numpy", "scipy")
+_LIBRARIES = "jax jaxlib equinox diffrax optimistix lineax numpyro optax numpy scipy".split()  # noqa: SIM905
 _KNOWN_CODE = {"diffmix", "builtins", "copyreg", *_LIBRARIES}
 # Where XLA still has its older code generators, they compile in half the time and run as fast.
 _OPTIONS = {"xla_cpu_use_fusion_emitters": False}

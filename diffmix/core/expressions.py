@@ -88,8 +88,8 @@ def variables(expression: Expression) -> tuple[str, ...]:
     name, count = expression.function, len(expression.arguments)
     if name not in (*_UNARY, *_BINARY, "list"):
         raise DiffmixError(f'no function "{name}". {suggestion(name, _UNARY + _BINARY[:2])}')
-    wanted = count if name == "list" else 1 if name in _UNARY else 2
-    if count != wanted or expression.keywords:
+    wanted = 1 if name in _UNARY else 2
+    if (count != wanted and name != "list") or expression.keywords:
         raise DiffmixError(
             f"{name} takes {'one argument' if wanted == 1 else 'two arguments'}, unnamed."
         )

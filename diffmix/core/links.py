@@ -19,7 +19,7 @@ from jaxtyping import PyTree
 
 from .arrays import AnyArray
 from .binding import names_in
-from .parameters import Domain, Part, Record, children, fields_with_paths, put, with_fields
+from .parameters import Domain, Part, Record, children, fields_with_paths, node_at, put, with_fields
 
 
 class Layer(NamedTuple):
@@ -69,7 +69,7 @@ def links_in(
     parts = children(node, domain)
     for owner in (node, *_inline_records(node).values()):
         for link in owner.formula_links if isinstance(owner, Part) else ():
-            yield Linked((*steps, link.name), link, parts[link.name][1] or Domain())
+            yield Linked((*steps, link.name), link, parts[link.name].domain or Domain())
     for name, (child, inner) in parts.items():
         if isinstance(child, eqx.Module | dict | tuple | list):
             yield from links_in(child, inner, (*steps, name))
@@ -89,7 +89,5 @@ def _owning(owner: PyTree, name: str, link: Link | None) -> PyTree:
 
 def with_link(tree: PyTree, steps: tuple[str, ...], link: Link | None) -> PyTree:
     """The tree with another link, or none, for the number at `steps`."""
-    owner = tree
-    for step in steps[:-1]:
-        owner = children(owner)[step][0]
+    owner = node_at(tree, steps[:-1])
     return put(tree, steps[:-1], _owning(owner, steps[-1], link))

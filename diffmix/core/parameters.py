@@ -5,7 +5,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -169,24 +169,31 @@ def is_number(node: PyTree) -> bool:
     return isinstance(node, Pending) or eqx.is_inexact_array(node)
 
 
-def children(node: PyTree, domain: Domain | None = None) -> dict[str, tuple[Any, Domain | None]]:
-    """The parts of a node by the names that paths use, each with its declared domain."""
+class Child(NamedTuple):
+    value: PyTree
+    domain: Domain | None  # as declared
+
+
+def children(node: PyTree, domain: Domain | None = None) -> dict[str, Child]:
+    """The parts of a node, by the names that paths use."""
     if isinstance(node, Record) and node.marked and domain is not None:
         by_pair = dataclasses.replace(domain, axes=PAIR, by_row=True)
-        return {k: (value, by_pair if k in node.marked else domain) for k, value in node.items()}
+        return {k: Child(x, by_pair if k in node.marked else domain) for k, x in node.items()}
     if isinstance(node, Record | dict):
-        return {str(name): (value, domain) for name, value in node.items()}
+        return {str(name): Child(value, domain) for name, value in node.items()}
     if isinstance(node, tuple | list):
-        return {str(i): (value, None) for i, value in enumerate(node)}
-    found: dict[str, tuple[Any, Domain | None]] = {}
+        return {str(i): Child(value, None) for i, value in enumerate(node)}
+    found: dict[str, Child] = {}
     for field in fields_with_paths(node):
-        value, declared = getattr(node, field.name), field.metadata.get("domain")
-        found |= (
-            children(value, declared)
-            if field.metadata.get("inline")
-            else {field.name: (value, declared)}
-        )
+        child = Child(getattr(node, field.name), field.metadata.get("domain"))
+        found |= children(*child) if field.metadata.get("inline") else {field.name: child}
     return found
+
+
+def node_at(tree: PyTree, steps: tuple[str, ...]) -> PyTree:
+    for step in steps:
+        tree = children(tree)[step].value
+    return tree
 
 
 def fields_with_paths(node: object) -> tuple[dataclasses.Field[Any], ...]:
@@ -223,12 +230,20 @@ def with_child(node: PyTree, name: str, value: Any) -> PyTree:
     return with_fields(node, **{name: value})
 
 
-def walk(
-    node: PyTree, domain: Domain | None = None, steps: tuple[str, ...] = ()
-) -> Iterator[tuple[tuple[str, ...], Any, Domain | None]]:
-    """Every number in a tree: the steps that lead to it, its value and its domain."""
+class Leaf(NamedTuple):
+    steps: tuple[str, ...]  # that lead to it
+    value: Numbers
+    domain: Domain | None
+
+    @property
+    def path(self) -> str:
+        return ".".join(self.steps)
+
+
+def walk(node: PyTree, domain: Domain | None = None, steps: tuple[str, ...] = ()) -> Iterator[Leaf]:
+    """Every number in a tree."""
     if is_number(node):
-        yield steps, node, domain
+        yield Leaf(steps, node, domain)
     for name, (child, inner) in children(node, domain).items():
         yield from walk(child, inner, (*steps, name))
 
@@ -254,7 +269,7 @@ def spelled(tree: PyTree, heading: str) -> str:
 def put(node: PyTree, steps: tuple[str, ...], value: Any) -> PyTree:
     if not steps:
         return value
-    return with_child(node, steps[0], put(children(node)[steps[0]][0], steps[1:], value))
+    return with_child(node, steps[0], put(children(node)[steps[0]].value, steps[1:], value))
 
 
 def in_range(tree: PyTree) -> jax.Array:

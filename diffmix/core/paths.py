@@ -12,7 +12,7 @@ from jaxtyping import PyTree
 from .arrays import AnyArray
 from .errors import DiffmixError, counted, located, suggestion
 from .labels import Labels
-from .parameters import PAIR, Domain, children, is_number, put, real, walk
+from .parameters import PAIR, Domain, children, is_number, node_at, put, real, walk
 from .types import Tree
 
 
@@ -68,12 +68,11 @@ class Target:
         return self.steps == other.steps and all(set(a) & set(b) for a, b in shared)
 
     def _whole(self, tree: PyTree) -> Array:
-        for step in self.steps:
-            tree = children(tree)[step][0]
+        array = node_at(tree, self.steps)
         if self.chosen is None:
-            return tree
-        tree = tree.reshape(tree.shape + (1,) * (len(self.extent) - tree.ndim))
-        return jnp.broadcast_to(tree, self.extent)
+            return array
+        array = array.reshape(array.shape + (1,) * (len(self.extent) - array.ndim))
+        return jnp.broadcast_to(array, self.extent)
 
     def get(self, tree: PyTree) -> Array:
         whole = self._whole(tree)
@@ -116,7 +115,7 @@ def resolve(tree: PyTree, path: object, labels: Labels) -> Target:
     for step in steps:
         node, domain = children(node, domain).get(step, (None, None))
     if not is_number(node):
-        known = [".".join(found) for found, _, _ in walk(tree)]
+        known = [leaf.path for leaf in walk(tree)]
         same = [k for k in known if k.endswith(f".{name}") or k.startswith(f"{name}.")]
         hint = f'Did you mean "{same[0]}"?' if same else suggestion(name, known)
         raise DiffmixError(f'no parameter "{name}". {hint}')

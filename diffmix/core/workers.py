@@ -24,9 +24,10 @@ class Workers(NamedTuple):
         waiting, pending = iter(tasks), dict[Future[Result], Label]()
         try:
             while True:
-                room = 2 * max(self.threads(), 1)
-                while len(pending) < room and (task := next(waiting, None)) is not None:
-                    pending[self.executor.submit(task[1])] = task[0]
+                capacity = 2 * max(self.threads(), 1)
+                while len(pending) < capacity and (task := next(waiting, None)) is not None:
+                    label, work = task
+                    pending[self.executor.submit(work)] = label
                 if not pending:
                     return
                 for done in wait(pending, _SECONDS_BETWEEN_COUNTS, FIRST_COMPLETED).done:

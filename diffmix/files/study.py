@@ -40,17 +40,8 @@ from ..tables.options import Options
 from ..tables.reader import open_sheet, read_table
 from .source import read_toml
 
-_KEYS: tuple[str, ...] = (
-    "format",
-    "synthetic",
-    "time",
-    *documents.SECTIONS,
-    "set",
-    "priors",
-    "data",
-    "fit",
-)
-_KEYS += ("scenarios", "evaluate", "control", "sweep")
+_OF_VERBS = ("priors", "data", "fit", "scenarios", "evaluate", "control", "sweep")
+_KEYS = ("format", "synthetic", "time", *documents.SECTIONS, "set", *_OF_VERBS)
 _DESIGNS = ("grid", "sobol", "latin_hypercube", "table")
 _SWEEP_KEYS = ("until", "times", "outputs", "rtol", "max_steps", "precision", "chunk", *_DESIGNS)
 
@@ -81,8 +72,9 @@ class Study:
         with located(self.path):
             for name, table in as_table("data", self.document.get("data", {})).items():
                 table, place = as_table(f"data.{name}", table), f"data.{name}"
-                for key in {"name", "table"} & set(table):
-                    raise DiffmixError(f'{place}: unknown key "{key}".')
+                for key in ("name", "table"):
+                    if key in table:
+                        raise DiffmixError(f'{place}: unknown key "{key}".')
                 file = self.path.parent / text(f"{place}.file", table.pop("file", f"{name}.csv"))
                 source = {"name": name, "table": file if reads(name, file) else None}
                 observation = of_kind(known_kinds(), table | source, place, "incidence")
@@ -167,8 +159,9 @@ class Study:
 
 
 def _known(table: Document, keys: Collection[str], place: str = "") -> Document:
-    for key in (key for key in table if key not in keys):
-        raise DiffmixError(f'{place}unknown key "{key}". {suggestion(key, keys)}')
+    for key in table:
+        if key not in keys:
+            raise DiffmixError(f'{place}unknown key "{key}". {suggestion(key, keys)}')
     return table
 
 

@@ -38,11 +38,8 @@ def groups_by_row(
     names = ("observed_data", "posterior_predictive", "log_likelihood", "predictions")
     groups: dict[str, dict[str, xarray.DataArray]] = {name: {} for name in names}
     for x in data:
-        values, drawn, likelihood = (
-            table_of(x)["value"].to_numpy(),
-            replicated[x.name],
-            pointwise[x.name],
-        )
+        values = table_of(x)["value"].to_numpy()
+        drawn, likelihood = replicated[x.name], pointwise[x.name]
         fitted = ~np.isnan(likelihood).all(axis=(0, 1))
         known = fitted & ~np.isnan(values)
         kind = np.int64 if x.kind != "estimate" and np.isfinite(drawn).all() else np.float64

@@ -65,10 +65,11 @@ class Calibration:
         figure, axes = plotting.panels(len(self.ranks.columns), height=1.9)
         band = scipy.stats.binom.interval(0.99, len(self.ranks), 0.1)
         for ax, (path, ranks) in zip(axes, self.ranks.items(), strict=True):
-            ax.axhspan(*band, color="0.88")
+            ax.axhspan(*band, color="0.88", label="where 99% of bars end if calibrated")
             ax.hist(ranks, range(0, 101, 10), color=plotting.COLORS[0], rwidth=0.9)
             ax.set(xlabel="rank of the truth", ylabel="data sets")
             ax.set_title(plotting.literal(path), fontsize="medium")
+        plotting.legend_below(figure, axes[0])
         return figure
 
     def __repr__(self) -> str:

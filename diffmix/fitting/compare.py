@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,8 +13,13 @@ from .by_row import log_likelihoods
 from .posterior import Posterior, require_posterior
 
 
-def _leave_one_out(posterior: Posterior, names: list[str]) -> tuple[np.ndarray, np.ndarray, float]:
-    """Each value's log predictive density and Pareto k, and the effective parameters."""
+class _LeftOut(NamedTuple):
+    densities: np.ndarray  # the log predictive density of each value
+    pareto_k: np.ndarray
+    effective_parameters: float
+
+
+def _leave_one_out(posterior: Posterior, names: list[str]) -> _LeftOut:
     tree, data = posterior.to_xarray(), {x.name: x for x in posterior.data}
     rows = np.concatenate([np.moveaxis(log_likelihoods(tree, data[name]), -1, 0) for name in names])
     pointwise = rows[~np.isnan(rows).all(axis=(1, 2))]
@@ -23,7 +29,7 @@ def _leave_one_out(posterior: Posterior, names: list[str]) -> tuple[np.ndarray, 
     weights, ks = zip(*map(smoothed_weights, -rows, efficiency), strict=True)
     left_out = np.logaddexp.reduce(np.array(weights) + rows, axis=1)
     within = np.logaddexp.reduce(rows, axis=1) - np.log(count)
-    return left_out, np.array(ks), float(np.sum(within - left_out))
+    return _LeftOut(left_out, np.array(ks), float(np.sum(within - left_out)))
 
 
 def compare(posteriors: Mapping[str, Posterior]) -> pd.DataFrame:
@@ -45,10 +51,11 @@ def compare(posteriors: Mapping[str, Posterior]) -> pd.DataFrame:
     fits = {name: require_posterior(posterior) for name, posterior in posteriors.items()}
     rows = {name: {k: v["rows"] for k, v in x.record["data"].items()} for name, x in fits.items()}
     first = next(iter(fits))
-    for name in (name for name in fits if rows[name] != rows[first]):
-        raise DiffmixError(f'"{first}" and "{name}" were fitted to different data.')
+    for name in fits:
+        if rows[name] != rows[first]:
+            raise DiffmixError(f'"{first}" and "{name}" were fitted to different data.')
     found = {name: _leave_one_out(x, sorted(rows[first])) for name, x in fits.items()}
-    best = max((each for each, _, _ in found.values()), key=np.sum)
+    best = max((x.densities for x in found.values()), key=np.sum)
     table = {
         name: {
             "elpd": each.sum(),

@@ -55,6 +55,14 @@ class Chance(NamedTuple):
     ahead: dict[str, AnyArray]
 
 
+class Drawn(NamedTuple):
+    """One draw from the priors."""
+
+    values: dict[str, Array]  # by prior
+    point: Array  # in the sampler's coordinates
+    case: Case
+
+
 class Density(eqx.Module):
     """Call it with values by prior to get log prior + log likelihood, or -inf if the solve fails."""
 
@@ -105,7 +113,7 @@ class Density(eqx.Module):
         """The paths of the whole arrays that the priors set."""
         paths = [unknown.target.name for unknown in self.unknowns if unknown.target]
         if any(unknown.name == R0 for unknown in self.unknowns):
-            paths.append(scalable(self.given.model)[1])
+            paths.append(scalable(self.given.model).path)
         return list(dict.fromkeys(paths))
 
     @property
@@ -160,8 +168,7 @@ class Density(eqx.Module):
         case, log_prior, _, _ = self.locate(point)
         return log_prior + self.log_likelihood(case)
 
-    def draw(self, chance: Chance) -> tuple[dict[str, Array], Array, Case]:
-        """One draw from the priors: by name, in the sampler's coordinates, and as a case."""
+    def draw(self, chance: Chance) -> Drawn:
         values: dict[str, Array] = {}
         coordinates = []
 
@@ -175,7 +182,7 @@ class Density(eqx.Module):
             return values[unknown.name]
 
         case = assign(self.unknowns, self.given, choose)
-        return values, jnp.concatenate(coordinates), case
+        return Drawn(values, jnp.concatenate(coordinates), case)
 
     def expected(self, case: Case) -> dict[str, Expectation]:
         """What every row should be, or NaN if there is no valid solution."""
@@ -205,7 +212,7 @@ class Density(eqx.Module):
 
 @compiled
 def _sample_prior(density: Density, chance: Chance) -> dict[str, Array]:
-    return jax.vmap(lambda one: density.draw(one)[0])(chance)
+    return jax.vmap(lambda one: density.draw(one).values)(chance)
 
 
 class Problem(NamedTuple):
@@ -257,7 +264,7 @@ def require_reachable_r0(density: Density) -> None:
         return
     chance = density.chance(8, np.random.default_rng(0))
     if np.isnan(_scales(density, chance)).all():
-        _, _, case = density.draw(jax.tree.map(lambda x: x[0], chance))
+        case = density.draw(jax.tree.map(lambda x: x[0], chance)).case
         with located('priors, "r0"'):
             with_r0(case.model, case.helpers[R0])
 
@@ -265,7 +272,7 @@ def require_reachable_r0(density: Density) -> None:
 @compiled
 def _scales(density: Density, chance: Chance) -> Array:
     def one(chance: Chance) -> Array:
-        _, _, case = density.draw(chance)
+        case = density.draw(chance).case
         model, path = scalable(case.model)
         return jnp.sum(scaled(model, path, case.helpers[R0]).get(path))
 

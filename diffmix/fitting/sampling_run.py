@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
@@ -89,9 +88,8 @@ class SamplingRun:
         """Draws by the cheapest integrator that passes its check against diffrax."""
         solver = self.settings.solver
         exact = Accuracy("tsit5" if solver == "auto" else solver)
-        if solver == "auto":
-            for sampled in self._by_even_steps(exact):
-                return sampled
+        if solver == "auto" and (sampled := self._by_even_steps(exact)) is not None:
+            return sampled
         density = self.problem.density(dataclasses.replace(exact, rtol=1e-7), pad=True)
         found = self._attempt(density, None, 1, self.checkpoint.under("diffrax"))
         if found is None:
@@ -122,8 +120,8 @@ class SamplingRun:
     def _phase(self, title: str, total: float) -> AbstractContextManager[Advance]:
         return progress_bar(title, total, self.progress)
 
-    def _by_even_steps(self, exact: Accuracy) -> Iterator[Sampled]:
-        """The attempts that pass, from the cheapest steps to the finest."""
+    def _by_even_steps(self, exact: Accuracy) -> Sampled | None:
+        """The first attempt that passes, from the cheapest steps to the finest."""
         rng, spent = np.random.default_rng(self.settings.seed), set()
         drawn = predictions.draw_prior(self.problem.density(exact, pad=True), PRIOR_DRAWS, rng)
         for steps in _LADDER:
@@ -154,7 +152,8 @@ class SamplingRun:
                 shift = step_checks.shift(found.density, reference, found.points, advance)
             if shift < step_checks.MAX_SHIFT:
                 found.facts.update(integrator=used.described(steps.refine), integrator_error=shift)
-                yield found
+                return found
+        return None
 
     def _potential(self, density: Density) -> target.Potential:
         if self.settings.method == "nuts" and not _on_a_gpu():
@@ -166,10 +165,8 @@ class SamplingRun:
     ) -> Sampled | None:
         """Draws, or None if this integrator fails before the sampling."""
         rng, size = np.random.default_rng(self.settings.seed), density.size
-        density, batch = (
-            density.with_substeps(max(_SEARCH_SUBSTEPS, least)),
-            np.zeros((BATCH, size)),
-        )
+        density = density.with_substeps(max(_SEARCH_SUBSTEPS, least))
+        batch = np.zeros((BATCH, size))
         with ThreadPoolExecutor(cores()) as pool:
             if self.settings.method == "nuts":
                 examples = nuts.example_arguments(size)

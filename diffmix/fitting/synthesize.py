@@ -62,9 +62,12 @@ def synthesize(
     """
     require_model(model)
     observations = settled(Incidence() if data is None else data, model)
-    for x in observations:
-        if x.settings.get("noise") == "negative_binomial" and "dispersion" not in x.settings:
-            raise DiffmixError(f"data.{x.name}: give a dispersion to draw the noise with.")
+    for design in observations:
+        if (
+            design.settings.get("noise") == "negative_binomial"
+            and "dispersion" not in design.settings
+        ):
+            raise DiffmixError(f"data.{design.name}: give a dispersion to draw the noise with.")
     model, calendar = on_one_clock(model, calendar, observations)
     problem = Problem(model, {}, observations, calendar).designed(until)
     density, seed = problem.density(Accuracy()), as_seed(seed)
@@ -73,8 +76,11 @@ def synthesize(
         model = with_fields(model, outputs=(*model.outputs, Output("<rate>", INCIDENCE, LIVING)))
     run = simulate_stochastic(model, times, seed=seed) if stochastic else simulate(model, times)
     expected = jax.device_get(_observe(density, run))
-    for name in (name for name, x in expected.items() if np.isnan(x.mean).any()):
-        raise DiffmixError(f"data.{name}: its output is no share, or is among nobody, in some row.")
+    for name, x in expected.items():
+        if np.isnan(x.mean).any():
+            raise DiffmixError(
+                f"data.{name}: its output is no share, or is among nobody, in some row."
+            )
     drawn = replicate(density.given.data, expected, np.random.default_rng(seed))
     return [with_values(x, drawn[x.name]) for x in problem.data]
 

@@ -79,8 +79,11 @@ class CombinedMixing(Factored):
         given = dict(Record(weights).items())
         if not len(self.rules):
             raise DiffmixError("mixing.rules needs at least one rule.")
-        for name in set(given) - set(self.rules):
-            raise DiffmixError(f'mixing.weights: no rule "{name}". {suggestion(name, self.rules)}')
+        for name in given:
+            if name not in self.rules:
+                raise DiffmixError(
+                    f'mixing.weights: no rule "{name}". {suggestion(name, self.rules)}'
+                )
         self.weights = Record(weights).with_entries({k: given.get(k, 1.0) for k in self.rules})
 
     def pair_rate(self, census: Census) -> Array:

@@ -17,6 +17,11 @@ from .halves import Halves
 _AFFINITY = Domain(PAIR, "an affinity cannot be negative")
 
 
+class _Choices(NamedTuple):
+    rows: Array  # M / (c cᵀ), on and above the diagonal
+    remainder: Array
+
+
 class StanleyMixing(AbstractMixing):
     """Groups choose in order. Each keeps what earlier groups gave it, and spreads the rest.
 
@@ -27,26 +32,26 @@ class StanleyMixing(AbstractMixing):
     affinity: Numbers = parameter(_AFFINITY, default=1.0)
     keeps_contacts: ClassVar[bool] = True
 
-    def _choose(self, census: Census) -> tuple[Array, Array]:
+    def _choose(self, census: Census) -> _Choices:
         offered = self.contacts * census.living
         wanted = jnp.triu(census.by_pair(self.affinity))
         spread = ratio(wanted, matvec(wanted, offered)[:, None])
 
-        def turn(left: Array, i: Array) -> tuple[Array, tuple[Array, Array]]:
+        def turn(left: Array, i: Array) -> tuple[Array, _Choices]:
             row = left[i] * spread[i]
-            return left - row * offered[i], (row, left[i])
+            return left - row * offered[i], _Choices(row, left[i])
 
         return jax.lax.scan(turn, jnp.ones_like(offered), jnp.arange(offered.size))[1]
 
     def remainder(self, census: Census) -> Array:
         """The share of each group's contacts that is left when its turn comes."""
-        return self._choose(census)[1]
+        return self._choose(census).remainder
 
     def remedy(self, census: Census) -> str:
         return "Lower the earlier groups' affinity for it, or list it earlier."
 
     def pair_rate(self, census: Census) -> Array:
-        upper, _ = self._choose(census)
+        upper = self._choose(census).rows
         c = census.by_group(self.contacts)
         return outer(c, c) * (upper + jnp.triu(upper, 1).T)
 

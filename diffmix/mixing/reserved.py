@@ -5,7 +5,7 @@ M = R + r rᵀ / Σ r N. Everyone has exactly c partners, as long as no r is neg
 """
 
 import abc
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -15,6 +15,12 @@ from ..core.arrays import matvec, outer, ratio
 from ..core.errors import DiffmixError, located, one_of
 from ..core.parameters import Numbers, parameter, positive, rate, share
 from .base import AbstractMixing, Census, Factored, Matrix, weighted_sum
+
+
+class _Split(NamedTuple):
+    own: Array  # R[i, i]
+    left: Array  # r
+    pool: Array  # r / Σ r N
 
 
 class PreferredMixing(Factored):
@@ -27,13 +33,13 @@ class PreferredMixing(Factored):
     reserved: Numbers = parameter(share("reserved"))
     keeps_contacts: ClassVar[bool] = True
 
-    def _parts(self, census: Census) -> tuple[Array, Array, Array]:
+    def _parts(self, census: Census) -> _Split:
         c = census.by_group(self.contacts)
         left = c * (1 - self.reserved * (census.living > 0))
         # One share for all cancels from the pool, which keeps the gradient right at reserved = 1.
         pool = c if self.reserved.ndim == 0 else left
         own = ratio(self.reserved * c, census.living)
-        return own, left, ratio(pool, jnp.sum(pool * census.living))
+        return _Split(own, left, ratio(pool, jnp.sum(pool * census.living)))
 
     def pair_rate(self, census: Census) -> Array:
         own, left, pool = self._parts(census)

@@ -3,7 +3,7 @@
 import re
 import warnings
 from collections.abc import Iterable
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -152,16 +152,21 @@ def warn_of_stale_functions(model: "Model", paths: Iterable[str]) -> None:
             warnings.warn(message, DiffmixWarning, stacklevel=4)
 
 
-def _extremes(model: "Model") -> tuple[Array, dict[str, Array]]:
-    """The numbers that changes move, stacked over the times at which they are most extreme."""
+class _Extremes(NamedTuple):
+    times: Array
+    values: dict[str, Array]  # by path, stacked over those times
+
+
+def _extremes(model: "Model") -> _Extremes:
+    """The numbers that changes move, at the times at which they are most extreme."""
     times = jnp.concatenate([change.extremes() for change in model.parameter_changes()])
     varying = set(model.varying())
 
     def at(time: Array) -> dict[str, Array]:
         moved = model.in_phase(time, model.phases(time))
-        return {".".join(steps): value for steps, value, _ in walk(moved) if steps in varying}
+        return {leaf.path: leaf.value for leaf in walk(moved) if leaf.steps in varying}
 
-    return times, jax.vmap(at)(times)
+    return _Extremes(times, jax.vmap(at)(times))
 
 
 _compiled_extremes = compiled(_extremes)
@@ -171,7 +176,7 @@ def is_valid(model: "Model") -> Array:
     """What `check_values` refuses, as a value for compiled code. The model must be refreshed."""
     valid = in_range(model) & jnp.all(model.given_state() >= -1e-12 * model.population.size)
     if model.parameter_changes():
-        for path, values in _extremes(model)[1].items():
+        for path, values in _extremes(model).values.items():
             valid &= jnp.all(model.target(path).domain.allows(values))
     return valid & rates.are_valid(model)
 
@@ -205,7 +210,8 @@ def check_values(model: "Model") -> None:
             domain = model.target(path).domain
             outside = np.argwhere(~domain.allows(values))
             if len(outside):
+                when, *entry = outside[0]
                 raise DiffmixError(
-                    f"changes take {path} to {values[tuple(outside[0])]:g} at time "
-                    f"{times[outside[0][0]]:g}; {domain.rule}."
+                    f"changes take {path} to {values[when, *entry]:g} at time {times[when]:g}; "
+                    f"{domain.rule}."
                 )

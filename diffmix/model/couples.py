@@ -48,8 +48,11 @@ def _as_notification(given: object) -> Notification | None:
     if given is None or isinstance(given, Notification):
         return given
     keys = ("flow", "share", "moves")
-    for key in set(given) - set(keys) if isinstance(given, Mapping) else ():
-        raise DiffmixError(f'couples.notification: unknown key "{key}". {suggestion(key, keys)}')
+    for key in given if isinstance(given, Mapping) else ():
+        if key not in keys:
+            raise DiffmixError(
+                f'couples.notification: unknown key "{key}". {suggestion(key, keys)}'
+            )
     if not isinstance(given, Mapping) or len(given) < len(keys):
         raise DiffmixError(
             'couples.notification takes flow, share and moves: { flow = "diagnosis", share = 0.4, '
@@ -113,8 +116,10 @@ def check_structure(model: "Model") -> None:
             f"kinds of couple. Compartments times groups may be {MOST_KINDS} at most, with up to "
             f"{MOST_COMPARTMENTS} compartments."
         )
-    for name in disease.infection_roles.reservoirs:
-        raise DiffmixError(f'couples cannot go with a reservoir: "{name}" would take partners.')
+    if reservoirs := disease.infection_roles.reservoirs:
+        raise DiffmixError(
+            f'couples cannot go with a reservoir: "{reservoirs[0]}" would take partners.'
+        )
     if not any(map(acts_within, disease.flows)):
         raise DiffmixError(
             "couples: every infection has a route, so none acts within couples. Add one with no "
@@ -128,8 +133,9 @@ def check_structure(model: "Model") -> None:
         *disease.flow_parameters,
         *model.parameters,
     }
-    for name in taken & {COUPLED, DISCORDANT, *couples.flow_names(disease)}:
-        raise DiffmixError(f'with couples, the name "{name}" is taken. Choose another.')
+    for name in (COUPLED, DISCORDANT, *couples.flow_names(disease)):
+        if name in taken:
+            raise DiffmixError(f'with couples, the name "{name}" is taken. Choose another.')
     if couples.notification is not None:
         with located("couples.notification"):
             _check_notification(couples.notification, disease)

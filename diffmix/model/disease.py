@@ -176,9 +176,10 @@ class Disease(Part):
                 self._check_flow(flow)
                 used |= {name.removeprefix("partner_"): flow for name in flow.names}
                 used |= dict.fromkeys(flow.names, flow)
-        for name in (name for name in rates if name not in used):
+        if unused := [name for name in rates if name not in used]:
+            name = unused[0]
             # Other names may be the model's parameters, but one like this is a slip.
-            for other in set(used) - {*rates, *self.compartments}:
+            for other in sorted(set(used) - {*rates, *self.compartments}):
                 if (hint := suggestion(other, [name])).startswith("Did"):
                     place = f'disease.flows, "{used[other].name}"'
                     raise DiffmixError(f'{place}: no parameter "{other}". {hint}')

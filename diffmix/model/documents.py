@@ -61,7 +61,7 @@ _KIND_OF = {
     for table in (_RULES, _RESPONSES, _CHANGES, _DISEASES, _FLOWS, _MOVES)
     for kind, made in table.items()
 }
-SECTIONS: tuple[str, ...] = (
+SECTIONS = (
     "population",
     "disease",
     "mixing",
@@ -69,8 +69,8 @@ SECTIONS: tuple[str, ...] = (
     "changes",
     "parameters",
     "outputs",
+    "couples",
 )
-SECTIONS += ("couples",)
 
 
 def kind_of(part: object) -> str | None:

@@ -17,7 +17,7 @@ from ..core.binding import PARTNER, Scope
 from ..core.errors import DiffmixError, located
 from ..core.labels import Labels
 from ..core.links import Layer, Link, Linked, links_in, with_link
-from ..core.parameters import Pending, as_parameter, children, put, real, walk
+from ..core.parameters import Pending, as_parameter, children, node_at, put, real, walk
 from ..core.paths import Target, resolve
 from ..core.types import Given, Tree
 
@@ -25,18 +25,12 @@ TIME = "time"
 Steps = tuple[str, ...]
 
 
-def _at(tree: PyTree, steps: Steps) -> PyTree:
-    for step in steps:
-        tree = children(tree)[step][0]
-    return tree
-
-
 def short_names(tree: PyTree) -> dict[str, Steps]:
     """The numbers that a formula may name without their paths."""
     sections = children(tree)
-    named = sections["parameters"][0] if "parameters" in sections else ()
+    named = sections["parameters"].value if "parameters" in sections else ()
     found: dict[str, Steps] = {name: ("parameters", name) for name in named}
-    found |= {name: ("population", "traits", name) for name in sections["population"][0].traits}
+    found |= {name: ("population", "traits", name) for name in sections["population"].value.traits}
     return found | {"size": ("population", "size")}
 
 
@@ -53,7 +47,7 @@ def source_of(name: str, short: Mapping[str, Steps]) -> Steps:
 def scope_of(tree: PyTree, labels: Labels, names: Iterable[str], time: AnyArray) -> Scope:
     """The values that some formulas need. NumPy computes with them, unless they are traced."""
     short = short_names(tree)
-    values = {TIME: time} | {name: _at(tree, steps) for name, steps in short.items()}
+    values = {TIME: time} | {name: node_at(tree, steps) for name, steps in short.items()}
     stems = {name if name in values else name.removeprefix(PARTNER) for name in names}
     for path in (stem for stem in stems if "." in stem):
         values[path] = resolve(tree, path, labels).get(tree)
@@ -113,7 +107,7 @@ def evaluated(tree: Tree, labels: Labels, linked: Linked, time: AnyArray) -> Tre
     steps, link, _ = linked
     if not link.layers:
         return tree
-    value, held = _formula_value(tree, labels, linked, time), _at(tree, steps)
+    value, held = _formula_value(tree, labels, linked, time), node_at(tree, steps)
     if isinstance(held, Pending):
         total = value
     else:
@@ -197,7 +191,7 @@ def settled(tree: Tree, labels: Labels, time: AnyArray, strict: bool = True) -> 
             waiting.add(steps)
         elif steps in functions:
             function, domain, arguments = functions[steps]
-            values = {name: _at(tree, place) for name, place in traits.items()}
+            values = {name: node_at(tree, place) for name, place in traits.items()}
             values = {k: v for k, v in values.items() if not isinstance(v, Pending)}
             with located(".".join(steps)):
                 array = as_parameter(binding.expand(function, domain, Scope(labels, values)))
@@ -220,7 +214,7 @@ def overridden(tree: Tree, labels: Labels, target: Target, formula: Given | None
     mask = covered(tree, labels, new)
     if not mask.any():
         return with_link(tree, target.steps, None)
-    held = _at(tree, target.steps)
+    held = node_at(tree, target.steps)
     if selector is None:
         held = anchor = np.zeros(())
     else:  # Where a formula holds, the array equals its anchor, and the formula adds all.

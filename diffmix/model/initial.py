@@ -31,10 +31,10 @@ def read_initial(initial: object, disease: Disease) -> Record:
         initial = {"kind": "endemic", "without": initial.marked}
     if isinstance(initial, Mapping) and "kind" in initial:
         one_of("initial", initial["kind"], ["endemic"])
-        for key in set(initial) - {"kind", "without"}:
-            raise DiffmixError(
-                f'initial: an endemic start takes no "{key}". {suggestion(key, ["without"])}'
-            )
+        for key in initial:
+            if key not in ("kind", "without"):
+                hint = suggestion(key, ["without"])
+                raise DiffmixError(f'initial: an endemic start takes no "{key}". {hint}')
         without = initial.get("without")
         without = held_empty(disease, "initial.without", without) if without else ()
         return with_fields(Record(), marked=without)

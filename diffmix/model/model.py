@@ -195,10 +195,8 @@ class Model(eqx.Module):
 
     def with_flow(self, flow: Flow, beside: str | None) -> "Model":
         """With one more flow, at a rate of 0, which notifies partners if the one `beside` it does."""
-        disease, couples = (
-            self.disease.with_flow(flow, **{flow.rate: as_parameter(0)}),
-            self.couples,
-        )
+        disease = self.disease.with_flow(flow, **{flow.rate: as_parameter(0)})
+        couples = self.couples
         if couples and (notification := couples.notification) and beside in notification.flow:
             more = with_fields(notification, flow=(*notification.flow, flow.name))
             couples = with_fields(couples, notification=more)
@@ -334,7 +332,7 @@ class Model(eqx.Module):
     def _heading(self) -> list[str]:
         lines = [
             f"Model: {type(self.disease).__name__} ({', '.join(self.disease.compartments)}) "
-            f"with {type(self.mixing).__name__}{' and couples' * (self.couples is not None)}",
+            f"with {type(self.mixing).__name__}{'' if self.couples is None else ' and couples'}",
             f"groups: {listing(self.groups, 8)}",
         ]
         if self.starts_endemic:

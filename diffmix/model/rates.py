@@ -67,8 +67,9 @@ def check_output_names(model: "Model", tree: Expression) -> None:
     own = dict.fromkeys([*model.standing_names, *model.flow_names], 0.0)
     scope = scope_of(model, names, own)
     outputs.check_names(tree, [*scope.values, *(output.name for output in model.outputs)])
-    for name in filter(scope.is_by_pair, names):
-        raise DiffmixError(f"{name} is by pair, but this is worked out for each group.")
+    for name in names:
+        if scope.is_by_pair(name):
+            raise DiffmixError(f"{name} is by pair, but this is worked out for each group.")
 
 
 def of_parameters(model: "Model", flow: Flow, xp: object = jnp) -> AnyArray:

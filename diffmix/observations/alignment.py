@@ -12,7 +12,7 @@ from ..model.changes import ParameterChange
 from ..model.model import Model
 from ..tables.calendar import Calendar
 from .base import Observation, Placement, first_column
-from .padding import padded, room_for, with_missing_rows
+from .padding import capacity_for, padded, with_missing_rows
 
 _MAX_TIMES = 100_000
 
@@ -83,7 +83,7 @@ def align(
                 model, Placement(calendar, np.searchsorted(times, moments[x.name]), own)
             )
         bound[x.name] = bind(made, model.labels, model.traits_and_size(), place)
-    return (padded(times, room_for(len(times) - 1) + 1) if pad else times), Record(bound)
+    return (padded(times, capacity_for(len(times) - 1) + 1) if pad else times), Record(bound)
 
 
 def require_changed_data(model: Model, data: Sequence[Observation]) -> None:

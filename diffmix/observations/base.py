@@ -69,8 +69,10 @@ class Observation:
             return self
         (source, reading), table = self._line_list, self.table
         strata = {name: levels for name, levels in model.labels.strata if are_bands(levels)}
-        for name in [name for name in strata if "age" in name.casefold() or len(strata) == 1][:1]:
-            table = self.read(source, {**reading, "bands": strata[name]})
+        if ages := [
+            x for name, x in strata.items() if "age" in name.casefold() or len(strata) == 1
+        ]:
+            table = self.read(source, {**reading, "bands": ages[0]})
         return self.copy_with(table=table, _line_list=None)
 
     def moments(self, model: Model, calendar: Calendar) -> np.ndarray:

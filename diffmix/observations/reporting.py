@@ -86,7 +86,8 @@ def reporting_of(
         with located("reporting"):
             array = binding.bind_value(base, _DOMAIN, model.labels, traits, path)
             shares = np.asarray(_shares(varying, array, model))
-        for when, group in np.argwhere(~_DOMAIN.allows(shares))[:1]:
+        if not _DOMAIN.allows(shares).all():
+            when, group = np.argwhere(~_DOMAIN.allows(shares))[0]
             raise DiffmixError(
                 f"reporting is {shares[when, group]:g} at time {varying.middles[when]:g}; "
                 f"{_DOMAIN.rule}."

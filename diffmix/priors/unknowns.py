@@ -4,7 +4,7 @@ import dataclasses
 import graphlib
 import math
 from collections.abc import Callable, Iterable, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -101,16 +101,22 @@ class Unknown(eqx.Module):
         return self.fixed is None and self.formula.function in ("Normal", "LogNormal", "RandomWalk")
 
 
-def _extent(low: AnyArray, high: AnyArray) -> tuple[Any, Any, bool]:
-    """The bound that distances start from, their unit, and whether there is another bound."""
-    if low is None or high is None:
-        return (low, 1.0, False) if high is None else (high, -1.0, False)
-    return low, high - low, True
+class _Extent(NamedTuple):
+    edge: AnyArray  # the bound that distances start from
+    span: AnyArray  # their unit
+    capped: bool  # whether there is another bound
 
 
-Choose = Callable[
-    [Unknown, "Distribution"], Array
-]  # the value of an unknown, given its distribution
+def _extent(low: AnyArray, high: AnyArray) -> _Extent:
+    if high is None:
+        return _Extent(low, 1.0, capped=False)
+    if low is None:
+        return _Extent(high, -1.0, capped=False)
+    return _Extent(low, high - low, capped=True)
+
+
+# The value of an unknown, given its distribution.
+Choose = Callable[[Unknown, "Distribution"], Array]
 
 
 def assign(unknowns: tuple[Unknown, ...], case: Case, choose: Choose) -> Case:
@@ -155,7 +161,7 @@ def opened_for(priors: Priors, model: Model, data: Iterable[PyTree]) -> Model:
         ]
         also = [formula for observation in data for formula in observation.formulas]
         require_used(model, [path for path in paths if path not in read], also)
-    return scalable(model)[0] if R0 in priors else model
+    return scalable(model).model if R0 in priors else model
 
 
 def bind_priors(priors: object, case: Case) -> tuple[Unknown, ...]:
@@ -178,10 +184,13 @@ def bind_priors(priors: object, case: Case) -> tuple[Unknown, ...]:
 
     claims = {n: u.target for n, u in unknowns.items() if u.target is not None}
     if R0 in unknowns:  # R0 is met by scaling the transmission.
-        claims[R0] = case.target(scalable(case.model)[1])
+        claims[R0] = case.target(scalable(case.model).path)
     for i, (name, target) in enumerate(claims.items()):
-        for other in (o for o in list(claims)[:i] if claims[o].overlaps(target)):
-            raise DiffmixError(f'priors: "{other}" and "{name}" both set {target.name}. Keep one.')
+        for other in list(claims)[:i]:
+            if claims[other].overlaps(target):
+                raise DiffmixError(
+                    f'priors: "{other}" and "{name}" both set {target.name}. Keep one.'
+                )
     graph: dict[str, list[str]] = {}
     for name, found in needs.items():
         with located(f'priors, "{name}"'):
@@ -229,9 +238,10 @@ def _bind(name: str, target: Target | None, prior: "Distribution", case: Case) -
     elif sharing is None:
         shape, entries = target.shape, target.entries()
     else:
-        if target.chosen is None and not isinstance(sharing, stated.Shared) | bool(target.axes):
+        is_scalar = target.chosen is None and not target.axes
+        if is_scalar and isinstance(sharing, Symmetric):
             target = case.target(f"{target.name}[*,*]")
-        elif target.chosen is None and getattr(sharing, "by", None) and not target.axes:
+        elif is_scalar and getattr(sharing, "by", None):
             target = case.target(f"{target.name}[*]")
         owners, entries = _share(sharing, target)
         shape = (len(entries),) if len(entries) > 1 else ()

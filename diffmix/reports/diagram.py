@@ -40,8 +40,9 @@ def _places(disease: Disease) -> dict[str, np.ndarray]:
 
 def _label(flow: Flow) -> str:
     """Its name if it has one of its own, and else its rate if that is short."""
-    named = flow.name != flow.way
-    words = str(flow.name) if named else flow.rate if len(flow.rate) <= _LONGEST_LABEL else ""
+    words = str(flow.name)
+    if flow.name == flow.way:
+        words = flow.rate if len(flow.rate) <= _LONGEST_LABEL else ""
     return f"{words} → {flow.into}" if flow.into else words
 
 

@@ -216,16 +216,10 @@ def pair_rates(rule: Rule) -> list[tuple[str, str]]:
 
 def of_couples(model: Model) -> list[tuple[str, list[str]]]:
     """Singles X and people in couples P, by kinds a and b. Q is one person's rates of moving."""
-    notified = model.couples is not None and model.couples.notification is not None
-    return [
-        (
-            r"\frac{dX_a}{dt}",
-            [r"\mathit{arrivals}_a", r"+ \sum_c Q_{ac} X_c", r"- \sum_b F_{ab} X_a X_b"]
-            + [r"+ \sum_b (s_{ab} + d_b) P_{ab}"],
-        ),
-        (
-            r"\frac{dP_{ab}}{dt}",
-            [r"F_{ab} X_a X_b", r"- s_{ab} P_{ab}", r"+ \sum_c Q^{(b)}_{ac} P_{cb}"]
-            + [r"+ \sum_c Q^{(a)}_{bc} P_{ac}", *[r"+ \mathit{notified}_{ab}"] * notified],
-        ),
-    ]
+    singles = [r"\mathit{arrivals}_a", r"+ \sum_c Q_{ac} X_c", r"- \sum_b F_{ab} X_a X_b"]
+    singles.append(r"+ \sum_b (s_{ab} + d_b) P_{ab}")
+    coupled = [r"F_{ab} X_a X_b", r"- s_{ab} P_{ab}", r"+ \sum_c Q^{(b)}_{ac} P_{cb}"]
+    coupled.append(r"+ \sum_c Q^{(a)}_{bc} P_{ac}")
+    if model.couples is not None and model.couples.notification is not None:
+        coupled.append(r"+ \mathit{notified}_{ab}")
+    return [(r"\frac{dX_a}{dt}", singles), (r"\frac{dP_{ab}}{dt}", coupled)]

@@ -10,6 +10,7 @@ from jax import Array
 from ..analysis.mixing import mixing_summary
 from ..analysis.thresholds import r0
 from ..core import plotting
+from ..core.arrays import AnyArray
 from ..core.compiled import compiled
 from ..core.errors import DiffmixError, counted, runs_of
 from ..fitting.identify import ALONE
@@ -27,8 +28,9 @@ _MAX_PANELS, _MAX_PAGES = 36, 4
 
 def verdict(posterior: Posterior, label: str = "") -> list[Section]:
     """The banners: whether to trust the draws, and what the data could tell."""
-    exact = posterior.diagnostics["method"] == "nuts"
-    tone = "bad" if not posterior.converged else "good" if exact else "caution"
+    tone = "good" if posterior.diagnostics["method"] == "nuts" else "caution"
+    if not posterior.converged:
+        tone = "bad"
     found = posterior.identification
     told = "good" if found.is_complete else "caution"
     banners = [Section(label + posterior.verdict, points=posterior.sampling_problems, tone=tone)]
@@ -40,18 +42,18 @@ def verdict(posterior: Posterior, label: str = "") -> list[Section]:
 
 def _true_values(posterior: Posterior, truth: Model) -> dict[str, float]:
     settings = {f"data.{x.name}.{k}": v for x in posterior.data for k, v in x.settings.items()}
+
+    def true_value(name: str) -> AnyArray:
+        if name == R0:
+            return r0(truth)
+        if name == ACCEPTANCE:
+            return truth.mixing.acceptance
+        return settings[name] if name in settings else truth.get(name)
+
     found = {}
     for path, (name, position) in posterior.record["entries"].items():
         with contextlib.suppress(DiffmixError, TypeError, ValueError):
-            derived = {R0: r0, ACCEPTANCE: lambda model: model.mixing.acceptance}
-            value = (
-                derived[name](truth)
-                if name in derived
-                else settings[name]
-                if name in settings
-                else truth.get(name)
-            )
-            whole = np.broadcast_to(np.asarray(value, float), posterior[name].shape[2:])
+            whole = np.broadcast_to(np.asarray(true_value(name), float), posterior[name].shape[2:])
             found[path] = float(whole.ravel()[position])
     return found
 
@@ -59,9 +61,10 @@ def _true_values(posterior: Posterior, truth: Model) -> dict[str, float]:
 def _prior_and_posterior(posterior: Posterior, true: dict[str, float]) -> "Figure":
     summary = posterior.summary()
     runs = list(runs_of(path for path in summary.index if path != R0).items())
-    shown_runs = [*runs[: _MAX_PANELS - 1], *[(R0, [R0])] * (R0 in summary.index)]
+    last = [(R0, [R0])] if R0 in summary.index else []
+    shown_runs = runs[: _MAX_PANELS - 1] + last
     figure, axes = plotting.panels(len(shown_runs), height=1.9)
-    plotting.say_if_cut(figure, len(runs) + (R0 in summary.index), "parameters")
+    plotting.say_if_cut(figure, len(runs + last), "parameters")
     for ax, (path, entries) in zip(axes, shown_runs, strict=True):
         if len(entries) > 1:
             _draw_run(ax, posterior, path, entries, true)
@@ -98,12 +101,13 @@ def _prior_and_posterior(posterior: Posterior, true: dict[str, float]) -> "Figur
     from matplotlib.lines import Line2D
     from matplotlib.patches import Patch
 
-    key = [
+    key: list[Patch | Line2D] = [
         Patch(color="0.75", label="prior"),
         Patch(color=plotting.COLORS[0], label="posterior"),
         Patch(color=plotting.COLORS[4], label="posterior that owes much to the prior"),
-        *[Line2D([], [], color="black", linestyle="--", label="truth")] * bool(true),
     ]
+    if true:
+        key.append(Line2D([], [], color="black", linestyle="--", label="truth"))
     figure.legend(handles=key, loc="outside lower center", ncols=4, frameon=False)
     return figure
 
@@ -124,10 +128,8 @@ def _draw_run(
 
 def _data_and_fit(posterior: Posterior, label: str) -> list[Section]:
     """With more series than one figure holds: their sums first, and then some pages of them."""
-    predictive, text = (
-        posterior.predictive(),
-        "The bands hold 50% and 90% of data drawn from the fitted model.",
-    )
+    predictive = posterior.predictive()
+    text = "The bands hold 50% and 90% of data drawn from the fitted model."
     pages = predictive.pages()
     if pages == 1:
         return [Section(label + "Data and fit", text, figure=predictive.plot())]
@@ -149,10 +151,8 @@ def _mean_shares(models: Model) -> Array:
 
 
 def _mixing(posterior: Posterior) -> "Figure":
-    shares, groups = (
-        np.asarray(_mean_shares(posterior.models(50))),
-        [plotting.literal(g) for g in posterior.model.groups],
-    )
+    shares = np.asarray(_mean_shares(posterior.models(50)))
+    groups = [plotting.literal(group) for group in posterior.model.groups]
     figure, (ax,) = plotting.panels(1, height=min(7, 2.6 + 0.25 * len(groups)))
     figure.colorbar(ax.imshow(shares, cmap="Blues", vmin=0), label="share of the group's partners")
     every = range(0, len(groups), -(-len(groups) // 20))
@@ -192,15 +192,12 @@ def details(posterior: Posterior, truth: Model | None, label: str = "") -> list[
         ),
     ]
     if 1 < len(posterior.model.groups) <= 300:
-        caveat = " The data do not determine every parameter, so it may owe much to the priors."
         text = "Who mixes with whom with no infection about, as a posterior mean."
-        sections.append(
-            Section(
-                label + "Mixing",
-                text + caveat * (found.rank < found.parameters),
-                figure=_mixing(posterior),
-            )
-        )
+        if found.rank < found.parameters:
+            text += " The data do not determine every parameter, so it may owe much to the priors."
+        sections.append(Section(label + "Mixing", text, figure=_mixing(posterior)))
+    thinning = facts.get("thinning", 1)
+    thinned = f" One draw in {thinning} was kept." if thinning > 1 else ""
     known = f" The true value is {true[R0]:.3f}." if R0 in true else ""
     return [
         *sections,
@@ -212,9 +209,7 @@ def details(posterior: Posterior, truth: Model | None, label: str = "") -> list[
             label + "How it was fitted",
             points=[
                 f"Method {facts['method']}: {counted(facts['chains'], 'chain')} of "
-                f"{facts['draws_per_chain']} draws, seed {facts['seed']}."
-                + f" One draw in {facts.get('thinning')} was kept."
-                * (facts.get("thinning", 1) > 1),
+                f"{facts['draws_per_chain']} draws, seed {facts['seed']}.{thinned}",
                 f"Integrator: {facts['integrator']}. "
                 f"Its error against diffrax is {facts['integrator_error']:.2g} standard deviations.",
                 *(f"Prior on {path}: {prior}" for path, prior in posterior.priors.items()),

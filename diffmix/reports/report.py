@@ -103,7 +103,9 @@ def _forecast(forecast: Forecast) -> list[Section]:
 
 def _evaluation(found: Evaluation) -> list[Section]:
     draws, span = len(found.draws("cost")), f"{found.times[0]:g} to {found.times[-1]:g}"
-    spread = f" Intervals hold 95% of {draws:,} draws, the same for every scenario." * (draws > 1)
+    spread = (
+        f" Intervals hold 95% of {draws:,} draws, the same for every scenario." if draws > 1 else ""
+    )
 
     def shown(table: pd.DataFrame) -> pd.DataFrame:
         return (

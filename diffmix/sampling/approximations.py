@@ -1,5 +1,7 @@
 """Normal approximations to the posterior, corrected and checked by importance sampling."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,6 +14,13 @@ from .modes import Mode
 from .target import LogDensity, Potential, potential
 
 _STEPS, _PARTICLES = 1500, 4
+
+
+class _Normal(NamedTuple):
+    """In the coordinates in which the Laplace approximation is a standard normal."""
+
+    shift: Array
+    raw: Array  # the Cholesky factor, with the logarithms of its diagonal
 
 
 def variational(
@@ -31,17 +40,23 @@ def variational(
     def step(carry: tuple, key: Array) -> tuple:
         fitted, state = carry
         noise = jax.random.normal(key, (_PARTICLES, size))
-        z, pull_back = jax.vjp(lambda f: f[0][None, :] + noise @ factor(f[1]).T, fitted)
+        z, pull_back = jax.vjp(lambda x: x.shift[None, :] + noise @ factor(x.raw).T, fitted)
         slopes = jax.lax.map(lambda z: evaluate(center + root @ z)[1] @ root, z)
         # Taking the entropy's gradient along the same draws leaves no noise at a normal posterior.
-        slopes -= jnp.linalg.solve(factor(fitted[1]).T, noise.T).T
+        slopes -= jnp.linalg.solve(factor(fitted.raw).T, noise.T).T
         updates, state = optimizer.update(pull_back(jnp.nan_to_num(slopes) / _PARTICLES)[0], state)
         return (optax.apply_updates(fitted, updates), state), None
 
-    start = (jnp.zeros(size), jnp.zeros((size, size)))
+    start = _Normal(jnp.zeros(size), jnp.zeros((size, size)))
     keys = jax.random.split(jax.random.key(seed), _STEPS)
     (shift, raw), _ = jax.lax.scan(step, (start, optimizer.init(start)), keys)[0]
     return center + root @ shift, root @ factor(raw)
+
+
+class Resampled(NamedTuple):
+    points: np.ndarray  # (chain, draw, coordinate)
+    stats: dict[str, np.ndarray]
+    check: dict[str, float]  # of the weights
 
 
 def resampled(
@@ -50,8 +65,8 @@ def resampled(
     shape: tuple[int, int],
     rng: np.random.Generator,
     advance: Advance,
-) -> tuple[np.ndarray, dict[str, np.ndarray], dict[str, float]]:
-    """Draws from a normal, resampled toward the posterior; their statistics; and the check."""
+) -> Resampled:
+    """Draws from a normal, resampled toward the posterior."""
     points = normal.draws(max(shape[0] * shape[1], 2000), rng)
     gaps = points - normal.point
     energies = np.zeros(len(points))
@@ -67,4 +82,5 @@ def resampled(
     picks = np.searchsorted(np.cumsum(weights), (np.arange(count) + rng.random()) / count)
     picks = rng.permutation(np.minimum(picks, np.flatnonzero(solved)[-1])).reshape(shape)
     check = {"pareto_k": float(k), "importance_ess": float(1 / np.sum(weights**2))}
-    return points[picks], {"lp": -energies[picks]}, check | {"failed_solves": int((~solved).sum())}
+    check["failed_solves"] = int((~solved).sum())
+    return Resampled(points[picks], {"lp": -energies[picks]}, check)

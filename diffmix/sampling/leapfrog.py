@@ -8,7 +8,7 @@ adaptive leapfrog no-U-turn sampler".
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -29,30 +29,53 @@ class Trail(NamedTuple):
     one_way: Array  # whether the last step could not be retraced
 
 
+class _Phase(NamedTuple):
+    point: Array
+    momentum: Array
+    energy: Array  # the potential
+    gradient: Array
+
+
+class _Attempt(NamedTuple):
+    parts: Array | int  # to try next; 0 once there is nothing left to try
+    back: Array | bool  # whether the way back is being tried
+    end: _Phase
+    evaluations: Array
+    one_way: Array | bool
+
+
 def splitting(evaluate: Callable[[Array], tuple[Array, Array]], covariance: Array) -> Callable:
     """The step, as NumPyro's tree builder calls it. The potential is compiled in just one place."""
 
-    def total(state: IntegratorState) -> Array:
-        return state[2] + state[1] @ covariance @ state[1] / 2
+    def total(state: _Phase) -> Array:
+        return state.energy + state.momentum @ covariance @ state.momentum / 2
 
-    def cross(start: IntegratorState, step: Array, parts: Array) -> tuple[Any, Any]:
-        def part(carry: tuple) -> tuple:
-            (z, r, _, gradient), count = carry
-            r = r - step / parts / 2 * gradient
-            z = z + step / parts * (covariance @ r)
-            energy, gradient = evaluate(z)
-            return (z, r - step / parts / 2 * gradient, energy, gradient), count + 1
+    def cross(start: _Phase, step: Array, parts: Array | int) -> tuple[_Phase, Array]:
+        """Where a step in so many parts ends, and how many of them were taken."""
 
-        return jax.lax.while_loop(lambda c: (c[1] < parts) & (c[0][2] < jnp.inf), part, (start, 0))
+        def goes_on(carry: tuple[_Phase, Array]) -> Array:
+            now, count = carry
+            return (now.energy < jnp.inf) & (count < parts)
+
+        def part(carry: tuple[_Phase, Array]) -> tuple[_Phase, Array]:
+            now, count = carry
+            momentum = now.momentum - step / parts / 2 * now.gradient
+            point = now.point + step / parts * (covariance @ momentum)
+            energy, gradient = evaluate(point)
+            momentum = momentum - step / parts / 2 * gradient
+            return _Phase(point, momentum, energy, gradient), count + 1
+
+        return jax.lax.while_loop(goes_on, part, (start, jnp.asarray(0)))
 
     def leapfrog(step: Array, _: object, state: IntegratorState) -> IntegratorState:
-        z, r, _, trail = state
+        point, momentum, _, trail = state
         # NumPyro passes the energy of the trajectory's start, so the trail keeps this point's.
-        start, most = (z, r, trail.energy, trail.gradient), jnp.where(step == 0, 1, _MOST_PARTS)
+        start = _Phase(point, momentum, trail.energy, trail.gradient)
+        most = jnp.where(step == 0, 1, _MOST_PARTS)
 
-        def attempt(carry: tuple) -> tuple:
+        def attempt(before: _Attempt) -> _Attempt:
             """Forward in ever more parts until the error is small, then back in ever fewer."""
-            parts, back, end, used, _ = carry
+            parts, back, end, used, _ = before
             origin = jax.tree.map(lambda a, b: jnp.where(back, a, b), end, start)
             reached, count = cross(origin, jnp.where(back, -step, step), parts)
             error = jnp.abs(total(reached) - total(origin))
@@ -61,13 +84,13 @@ def splitting(evaluate: Callable[[Array], tuple[Array, Array]], covariance: Arra
             stop = jnp.where(back, small, turn & ~(error < DIVERGENCE))
             parts = jnp.where(stop, 0, jnp.where(turn, parts // 2, 2 * parts))
             end = jax.tree.map(lambda a, b: jnp.where(back, a, b), end, reached)
-            return parts, turn, end, used + count, back & small
+            return _Attempt(parts, turn, end, used + count, back & small)
 
-        first = (1, False, start, trail.evaluations, False)
-        _, _, (z, r, energy, gradient), used, one_way = jax.lax.while_loop(
-            lambda carry: carry[0] > 0, attempt, first
-        )
-        after = Trail(energy, gradient, used, jnp.asarray(one_way))
-        return IntegratorState(z, r, jnp.where(one_way, jnp.inf, energy), after)
+        first = _Attempt(1, False, start, trail.evaluations, False)
+        last = jax.lax.while_loop(lambda now: now.parts > 0, attempt, first)
+        end, one_way = last.end, jnp.asarray(last.one_way)
+        after = Trail(end.energy, end.gradient, last.evaluations, one_way)
+        energy = jnp.where(one_way, jnp.inf, end.energy)
+        return IntegratorState(end.point, end.momentum, energy, after)
 
     return leapfrog

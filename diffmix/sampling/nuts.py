@@ -147,9 +147,20 @@ def new_chain(
     return Chain(key, point, np.asarray(energy), gradient, tuning_at(0.3))
 
 
-def example_arguments(size: int) -> tuple[Chain, Metric, np.ndarray, np.ndarray]:
+class Arguments(NamedTuple):
+    """Those of `transitions`, after the density."""
+
+    chain: Chain
+    metric: Metric
+    transitions: np.ndarray
+    goal: np.ndarray
+
+
+def example_arguments(size: int) -> Arguments:
     chain = new_chain(np.zeros(size), 0.0, np.zeros(size), 0)
-    return chain, Metric.of(np.eye(size), Warp.none(size)), np.asarray(0), np.asarray(0.0)
+    return Arguments(
+        chain, Metric.of(np.eye(size), Warp.none(size)), np.asarray(0), np.asarray(0.0)
+    )
 
 
 def as_potential(density: LogDensity, size: int) -> Potential:

@@ -60,8 +60,9 @@ class Subject(NamedTuple):
         case = Case(model, Record(), {})
         unknowns = bind_priors(priors, case)
         paths = [unknown.target.name for unknown in unknowns if unknown.target]
-        for path in set(paths) & set(self.fitted):
-            raise DiffmixError(f"priors: {path} was fitted, so it takes no other prior here.")
+        for path in paths:
+            if path in self.fitted:
+                raise DiffmixError(f"priors: {path} was fitted, so it takes no other prior here.")
         count = len(self.fitted[DRAW]) if self.fitted else draws
         ahead = {u.name: drawn_by_numpy(u.fixed, rng, (count, *u.shape)) for u in unknowns}
         if "r0" in priors:
@@ -133,7 +134,9 @@ def _each(job: _Job, values: dict[str, Array]) -> _Solved:
 def read(model: Model, fitted: dict[str, np.ndarray], request: Request, solver: Solver) -> Readings:
     """Run each draw from the model's start, and read it at the times asked for."""
     first = request.times[0]
-    lead = np.linspace(model.origin, first, _LEAD_STOPS + 1)[: _LEAD_STOPS * (first > model.origin)]
+    lead = np.linspace(
+        model.origin, first, _LEAD_STOPS if first > model.origin else 0, endpoint=False
+    )
     times, accuracy = np.concatenate([lead, request.times]), Accuracy(solver, max_steps=_MAX_STEPS)
     discount = Discount(np.asarray(request.discount), np.asarray(first))
     job = _Job(
@@ -145,7 +148,7 @@ def read(model: Model, fitted: dict[str, np.ndarray], request: Request, solver: 
     )
     if not ok.all():
         failed = {path: x[np.argmin(ok)] for path, x in fitted.items() if path != DRAW}
-        where = f"in {counted(int(np.sum(~ok)), 'draw')} of {len(ok):,}, " * (len(ok) > 1)
+        where = f"in {counted(int(np.sum(~ok)), 'draw')} of {len(ok):,}, " if len(ok) > 1 else ""
         try:  # This finds the cause.
             simulate(model.holding(failed).checked(), times, solver=solver, max_steps=_MAX_STEPS)
         except DiffmixError as error:

@@ -73,9 +73,9 @@ def applied(
     later = [_taking_hold(model, k, x, start) for k, x in values.items() if k not in throughout]
     for path in (override.parameter for override in later):
         followers = downstream(inputs_by_number(model), [model.target(path).steps])
-        for steps in (steps for steps in followers if steps[0] == "changes"):
+        if of_changes := sorted(steps for steps in followers if steps[0] == "changes"):
             raise DiffmixError(
-                f"{'.'.join(steps)} is a formula of {path}, but a change's numbers are read once. "
+                f"{'.'.join(of_changes[0])} is a formula of {path}, but a change's numbers are read once. "
                 "Set that number in the scenario instead."
             )
     changes = {

@@ -1,15 +1,11 @@
 """What is asked of an error-controlled solve."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, TypeAlias
 
 from ..core.errors import DiffmixError, finite, one_of, whole
-
-if TYPE_CHECKING:
-    import diffrax
+from ..core.types import Solver
 
 SOLVERS = ("tsit5", "dopri8", "stiff")
-Solver: TypeAlias = "str | diffrax.AbstractSolver"
 
 
 @dataclass(frozen=True)

@@ -20,7 +20,7 @@ from .timeline import Segments
 Within = tuple[Array, Array]  # at each slot: the system's state, and the counters
 
 
-class Solved(NamedTuple):
+class Integrated(NamedTuple):
     ends: Array  # the solver's array at the end of each segment
     within: Within | None
     ok: Array
@@ -71,7 +71,7 @@ def integrate(
     tolerance: Tolerance,
     max_steps: int,
     record: bool,
-) -> Solved:
+) -> Integrated:
     """Solve over each segment. With `shares` (segment, slot), also interpolate at those."""
     most = capacity(max_steps, len(segments.start))
     zero, one = jnp.zeros((), y0.dtype), jnp.ones((), y0.dtype)
@@ -163,7 +163,7 @@ def integrate(
     none, buffer = jnp.zeros((), int), jnp.ones(most + 1, y0.dtype) if record else None
     start = _Progress(y0, jnp.max(segments.length) / 32, none, none, jnp.asarray(True), buffer)
     last, (ends, within, steps) = jax.lax.scan(cross, start, (segments, shares))
-    return Solved(ends, within, last.ok, steps, last.reached)
+    return Integrated(ends, within, last.ok, steps, last.reached)
 
 
 def _put(rows: Array, wanted: Array, place: Array, row: Array) -> Array:

@@ -62,7 +62,9 @@ def longest_step(model: Model) -> Array:
     return jnp.min(jnp.array([jnp.inf, *periods]))
 
 
-def _integrate(course: Course, accuracy: Accuracy, record: bool) -> tuple[adaptive.Solved, PyTree]:
+def _integrate(
+    course: Course, accuracy: Accuracy, record: bool
+) -> tuple[adaptive.Integrated, PyTree]:
     equations, y0, segments, shares = course
     rtol = precision(accuracy.rtol)
     atol = absolute_tolerance(equations.system, y0[: equations.state_rows], rtol)

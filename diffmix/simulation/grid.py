@@ -91,11 +91,8 @@ def _with_row(tree: PyTree, index: Array, row: PyTree) -> PyTree:
 
 def _forth(course: _Course, plan: _Plan, keep: bool) -> _Kept:
     (equations, y0, segments), method = course, plan.method
-    rows, stages, weights = (
-        equations.state_rows,
-        len(method.nodes),
-        jnp.asarray(method.weights, y0.dtype),
-    )
+    rows, stages = equations.state_rows, len(method.nodes)
+    weights = jnp.asarray(method.weights, y0.dtype)
 
     def cross(which: Array, kept: _Kept) -> _Kept:
         segment, inverse = _row((segments, plan.inverses), which)
@@ -125,9 +122,9 @@ def _forth(course: _Course, plan: _Plan, keep: bool) -> _Kept:
 
     count = len(segments.start)
     ends = jnp.zeros((count + 1, *y0.shape), y0.dtype).at[0].set(y0)
-    room = (count * plan.scheme.capacity * stages, rows, y0.shape[1])
+    shape = (count * plan.scheme.capacity * stages, rows, y0.shape[1])
     return jax.lax.fori_loop(
-        0, plan.needed, cross, _Kept(ends, jnp.empty(room, y0.dtype) if keep else None)
+        0, plan.needed, cross, _Kept(ends, jnp.empty(shape, y0.dtype) if keep else None)
     )
 
 
@@ -161,10 +158,8 @@ def _(kept: _Kept, by_ends: Array, varied: _Course, course: _Course, plan: _Plan
 
     def cross(done: Array, so_far: _Course) -> _Course:
         which = plan.needed - 1 - done
-        inverse, numbers = (
-            _row(plan.inverses, which),
-            _Slopes(moving.equations, _row(moving.segments, which)),
-        )
+        inverse = _row(plan.inverses, which)
+        numbers = _Slopes(moving.equations, _row(moving.segments, which))
 
         def whole(numbers: _Slopes) -> _Slopes:
             return eqx.combine(numbers, _Slopes(fixed.equations, _row(fixed.segments, which)))

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..core.arrays import largest_in_batch
-from .adaptive import Solved
+from .adaptive import Integrated
 from .equations import Equations
 from .explicit import Field, stages, stepper_for, weighted
 from .timeline import Segments
@@ -65,7 +65,7 @@ def replay(
     y0: Array,
     segments: Segments,
     shares: Array | None,
-    solved: Solved,
+    solved: Integrated,
     capacity: int,
 ) -> tuple[Array, tuple[Array, Array] | None]:
     """What the solve gave as `ends`, and with `shares` as `within`."""

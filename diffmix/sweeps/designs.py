@@ -118,10 +118,8 @@ def _sampled(design: Sobol | LatinHypercube) -> Design:
                 warnings.simplefilter("ignore")  # About blocks that are no power of two.
                 return sequence.random(last - first)
     else:
-        count, rng = (
-            whole("points", design.points, 1, _MAX_POINTS // low.size),
-            np.random.default_rng(seed),
-        )
+        count = whole("points", design.points, 1, _MAX_POINTS // low.size)
+        rng = np.random.default_rng(seed)
         slices = np.stack([rng.permutation(np.arange(count, dtype=np.int32)) for _ in low], axis=1)
 
         def unit(first: int, last: int) -> np.ndarray:

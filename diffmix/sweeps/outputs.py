@@ -99,7 +99,7 @@ class Job(eqx.Module):
 
     def dims(self, name: str, shape: tuple[int, ...]) -> tuple[str, ...]:
         what = dict(self.outputs)[name]
-        base, tail = self._base(what), ("path",) * (_gradient_of(what) is not None)
+        base, tail = self._base(what), ("path",) if _gradient_of(what) else ()
         if base == "endemic":
             return ("compartment", "group", *tail)
         shape, n = shape[: len(shape) - len(tail)], len(self.model.groups)

@@ -146,7 +146,9 @@ class Results:
             shutil.rmtree(scratch, ignore_errors=True)
 
     def read(self, name: str, block: Block) -> np.ndarray:
-        return np.reshape(self._arrays[name][block.region], (-1, *self._layout.variables[name][1]))
+        return np.reshape(
+            self._arrays[name][block.region], (-1, *self._layout.variables[name].shape)
+        )
 
     def write(self, block: Block, values: Mapping[str, np.ndarray]) -> None:
         shape = [part.stop - part.start for part in block.region]

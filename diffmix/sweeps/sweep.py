@@ -167,7 +167,7 @@ def _opened(model: Model, paths: list[str], fitted: Model | None) -> Model:
     if fitted is None:
         return model.opened(paths)
     if SCALE in paths:
-        model = scalable(model)[0]
+        model = scalable(model).model
     partly = {".".join(x.steps): x.link.layers for x in links_in(fitted) if x.link.layers}
     entries = [f"{p}[{x.selector}]" for p in paths for x in partly.get(p, ()) if not x.written]
     return model.opened([path for path in paths if path not in partly] + entries)
@@ -184,8 +184,11 @@ def _job(
     require_used(model, first)
     targets = tuple(model.target(path) for path in first)
     for i, target in enumerate(targets):
-        for other in (other for other in targets[:i] if other.overlaps(target)):
-            raise DiffmixError(f'"{other.path}" and "{target.path}" set the same number. Keep one.')
+        for other in targets[:i]:
+            if other.overlaps(target):
+                raise DiffmixError(
+                    f'"{other.path}" and "{target.path}" set the same number. Keep one.'
+                )
     if until is not None and times is not None:
         raise DiffmixError("give until or times, not both.")
     named = [str(what) for what in outputs.values()]

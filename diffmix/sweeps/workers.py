@@ -59,9 +59,8 @@ class Worker:
         if not devices.is_accelerator(device := devices.current()):
             chunk = self.chunk or chunk_on_a_cpu(self.job)
             in_a_call = min(_SCENARIOS_IN_A_CALL, _NUMBERS_IN_A_CALL // self.numbers)
-            return Plan(
-                chunk, max(1, in_a_call // chunk), math.ceil(chunk / 16) * (chunk > _LEAST_CHUNK)
-            )
+            spare = math.ceil(chunk / 16) if chunk > _LEAST_CHUNK else 0
+            return Plan(chunk, max(1, in_a_call // chunk), spare)
         most = self.chunk
         if most is None:
             probe = tuple(np.zeros((1, _PROBE, *x.shape[1:])) for x in values)
@@ -78,10 +77,8 @@ class Worker:
         for first in range(0, members.size, plan.chunks * plan.chunk):
             own = members[first : first + plan.chunks * plan.chunk]
             slots = np.resize(own, (plan.chunks, plan.chunk))
-            count, spare = (
-                np.asarray(math.ceil(own.size / plan.chunk)),
-                np.asarray(plan.spare, np.int32),
-            )
+            count = np.asarray(math.ceil(own.size / plan.chunk))
+            spare = np.asarray(plan.spare, np.int32)
             found = jax.tree.map(
                 lambda x, size=own.size: np.asarray(x).reshape(-1, *x.shape[2:])[:size],
                 program(tuple(x[slots] for x in values), count, spare),

@@ -38,9 +38,10 @@ class CoupledSystem(System):
 
     def __init__(self, model: Model) -> None:
         super().__init__(model)
-        for index in self.rationed_flows():
+        if rationed := self.rationed_flows():
+            flow = self.model.disease.flows[rationed[0]]
             raise DiffmixError(
-                f"couples cannot go with {describe(self.model.disease.flows[index])}, which takes "
+                f"couples cannot go with {describe(flow)}, which takes "
                 "a fixed number from its source. Give it a rate for each person."
             )
 
@@ -162,11 +163,8 @@ class CoupledSystem(System):
         )
 
     def transfers(self, state: Array, ration: bool = True) -> list[Transfer]:
-        (singles, pairs), people, disease = (
-            self.split(state),
-            self.people(state),
-            self.model.disease,
-        )
+        singles, pairs = self.split(state)
+        people, disease = self.people(state), self.model.disease
         found = []
 
         def tally(name: str, amount: Array) -> None:
@@ -253,11 +251,7 @@ class CoupledSystem(System):
             system, people = given
             own = ratio(people, people.sum(axis=0)[None]) * singles[None]
             # They end, and move between groups, as couples of the first compartment would.
-            events = [
-                x
-                for x in system.events(system.newborn())
-                if {*x.own[:2], *x.partner[:2]} <= {0, None}
-            ]
+            events = [x for x in system.events(system.newborn()) if x.ends <= {0, None}]
             formed = (outer(singles, singles) * system.forming(own))[None, None]
             growth = system.growth(system.transfers(system.newborn()), system.newborn())
             return system.lasting(events, formed, [0], growth)[0, 0]

@@ -9,11 +9,10 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from ..core import expressions
-from ..core.arrays import nonnegative, ratio
+from ..core.arrays import nonnegative, ratio, too_small_to_divide_by
 from ..core.expressions import Call, Expression
 from ..model import rates
 from ..model.flows import Flow
@@ -25,11 +24,6 @@ from .transfers import Transfer, inflow
 _LAST_SHARE = 1e-6
 
 
-def _tiny() -> float:
-    """Below this size the square in the derivative of a quotient underflows."""
-    return float(np.finfo(jnp.result_type(float)).tiny) ** 0.45
-
-
 class Rate(NamedTuple):
     value: Array
     undefined: Array  # where it met 0 / 0, or came out infinite
@@ -37,7 +31,10 @@ class Rate(NamedTuple):
 
 def evaluate(model: Model, tree: Expression, given: dict[str, Array]) -> Rate:
     """A formula of people by group. It and its gradient stay finite where there is nobody."""
-    scope, tiny = rates.scope_of(model, expressions.variables(tree), given), _tiny()
+    scope, tiny = (
+        rates.scope_of(model, expressions.variables(tree), given),
+        too_small_to_divide_by(),
+    )
     undefined = [jnp.zeros((), bool)]
 
     def divide(top: Array, bottom: Array) -> Array:
@@ -131,7 +128,7 @@ def rationed(
     # Where sources are empty, the demand is shared out by who arrives in each.
     at_hand = list(people)
     for row in sources:
-        least = inflow(others, row, people[row]) / haste + _tiny() ** 0.25
+        least = inflow(others, row, people[row]) / haste + too_small_to_divide_by() ** 0.25
         at_hand[row] = jnp.where(people[row] > least, people[row], least)
     wanted, given = asked(at_hand), list[Transfer]()
     for row in sources:

@@ -40,8 +40,12 @@ class Event(NamedTuple):
     def amount(self, pairs: Pairs) -> Array:
         return self.rate * pairs[self.own.source, self.partner.source]
 
+    @property
+    def ends(self) -> set[int | None]:
+        return {self.own.source, self.own.target, self.partner.source, self.partner.target}
+
     def touches(self, rows: Sequence[int]) -> bool:
-        return any(end in rows for side in (self.own, self.partner) for end in side[:2])
+        return not self.ends.isdisjoint(rows)
 
 
 def staying(row: int) -> Side:

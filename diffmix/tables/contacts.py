@@ -3,6 +3,7 @@
 import re
 import warnings
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -116,7 +117,14 @@ def _filled(sheet: Sheet, column: pd.Series, options: Options) -> np.ndarray:
     return low
 
 
-def _matrix(source: TableSource, options: Options) -> tuple[str, np.ndarray, list[str] | None]:
+class _Matrix(NamedTuple):
+    name: str  # of its file
+    values: np.ndarray
+    labels: list[str] | None
+
+
+def _matrix(source: TableSource, options: Options) -> _Matrix:
+    """A square of numbers, which may have labels along its top, its side or both."""
     if isinstance(source, pd.DataFrame) and not isinstance(source.index, pd.RangeIndex):
         source = [["", *source.columns], *source.reset_index().to_numpy(object).tolist()]
     if isinstance(source, pd.DataFrame | np.ndarray | list):
@@ -124,11 +132,8 @@ def _matrix(source: TableSource, options: Options) -> tuple[str, np.ndarray, lis
         sheet, lines = Sheet("the matrix", pd.DataFrame()), list(range(1, len(rows) + 1))
     else:
         found = read_rows(source, [], options.sheet, options.encoding, options.delimiter)
-        sheet, rows, lines = (
-            Sheet(found.name, pd.DataFrame(), found.delimiter),
-            found.rows,
-            found.lines,
-        )
+        sheet = Sheet(found.name, pd.DataFrame(), found.delimiter)
+        rows, lines = found.rows, found.lines
     if not all(np.ndim(row) == 1 for row in rows) or not 0 < len(rows) <= MAX_DENSE_GROUPS:
         raise DiffmixError(f"{sheet.name} must be a square of 1 to {MAX_DENSE_GROUPS:,} rows.")
     cells = pd.DataFrame([list(row) for row in rows], lines, dtype=object)
@@ -152,7 +157,7 @@ def _matrix(source: TableSource, options: Options) -> tuple[str, np.ndarray, lis
         if sorted(map(fold, across)) != sorted(map(fold, down)):
             raise DiffmixError(f"{sheet.name}: its rows and columns name different groups.")
         matrix = matrix[:, [list(map(fold, across)).index(fold(label)) for label in down]]
-    return sheet.name, matrix, down or across
+    return _Matrix(sheet.name, matrix, down or across)
 
 
 def read_contacts(

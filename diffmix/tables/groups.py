@@ -136,7 +136,7 @@ def refuse_repeats(sheet: Sheet, rows: pd.DataFrame, others: pd.DataFrame, group
     if not differ:
         twice = same["low"].nunique(dropna=False) == 1
         remedy = 'Remove one, or set duplicates = "drop".' if twice else "Remove one of them."
-        remedies = [{"duplicates": "drop"}] * twice
+        remedies = [{"duplicates": "drop"}] if twice else []
     raise sheet.error(
         second["line"],
         f"the same time and group as line {same['line'].iloc[0]}. {remedy} If each row is one "

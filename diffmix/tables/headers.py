@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Collection, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -25,9 +25,10 @@ def _likeliest(rows: list[Any], known: Collection[str]) -> int:
     usual = max(Counter(filled).items(), key=lambda pair: (pair[1] * (pair[0] > 1), pair[0]))[0]
 
     def likeness(i: int) -> tuple[int, bool, int]:
-        hits = len({key(cell) for cell in rows[i]} & set(known)) * (filled[i] >= min(2, usual))
+        could_be = filled[i] >= max(min(2, usual), usual - 1)
+        hits = len({key(cell) for cell in rows[i]} & set(known)) if could_be else 0
         wide = filled[i] >= usual - is_blank(rows[i][0])
-        return hits * (filled[i] >= usual - 1), wide, -i
+        return hits, wide, -i
 
     return max(range(min(len(filled), 50)), key=likeness)
 
@@ -57,23 +58,32 @@ def _joined(upper: list[str], lower: list[str]) -> list[str]:
     for top, name in zip(upper, lower, strict=True):
         above = top if top or not name else above
         alone = name in ("", top)
-        header.append(top if alone else f"{above}:{name}" if above else name)
-        above = "" if alone else above
+        if alone:
+            header.append(top)
+            above = ""
+        else:
+            header.append(f"{above}:{name}" if above else name)
     if len({name for name in lower if name}) == sum(map(bool, lower)):  # The lower names will do.
         return [name or top for top, name in zip(upper, lower, strict=True)]
     return header
 
 
-def _header(found: Rows, known: Collection[str], given: Any) -> tuple[list[str], int, int]:
-    """The names, and the positions of the header's first and last rows."""
+class _Header(NamedTuple):
+    names: list[str]
+    top: int  # the positions of its first and last rows
+    last: int
+
+
+def _header(found: Rows, known: Collection[str], given: Any) -> _Header:
     rows = found.rows
     if given is None:
         top = _likeliest(rows, known)
         pairs = [(i, i + 1) for i in (top - 1, top) if i >= 0 and i + 2 < len(rows)]
     else:
         lines = given if isinstance(given, list | tuple) else [given]
-        for line in (line for line in lines if line not in found.lines[:1000]):
-            raise DiffmixError(f"{found.name}: header_line is {line}, but that line is empty.")
+        for line in lines:
+            if line not in found.lines[:1000]:
+                raise DiffmixError(f"{found.name}: header_line is {line}, but that line is empty.")
         top, *more = sorted(map(found.lines.index, lines))
         pairs = [(top, second) for second in more]
     for first, last in pairs:
@@ -81,8 +91,8 @@ def _header(found: Rows, known: Collection[str], given: Any) -> tuple[list[str],
         upper, lower = _texts(rows[first], width), _texts(rows[last], width)
         adjacent = found.lines[last] == found.lines[first] + 1
         if given is not None or (adjacent and _is_one_header(upper, lower)):
-            return _joined(upper, lower), first, last
-    return _texts(rows[top]), top, top
+            return _Header(_joined(upper, lower), first, last)
+    return _Header(_texts(rows[top]), top, top)
 
 
 def under_header(found: Rows, known: Collection[str], line: Any, notes: list[str]) -> Sheet:

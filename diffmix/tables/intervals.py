@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from ..core.errors import DiffmixError, counted, finite
+from ..core.types import Moment
 from .calendar import DAYS, MONTHS, day_number, month_number, month_to_days
 from .errors import MAX_ROWS, TableError
 from .options import Options
@@ -21,23 +22,17 @@ def later(times: np.ndarray, period: Period, count: int | np.ndarray = 1) -> np.
 
 def limits(dated: bool, options: Options) -> tuple[float, float]:
     """`since` and `before`, on the scale of the table's times."""
-    found = []
-    for name, limit, default in (
-        ("since", options.since, -np.inf),
-        ("before", options.before, np.inf),
-    ):
-        if limit is not None and dated == isinstance(limit, float):
+
+    def on_scale(name: str, limit: Moment | None, default: float) -> float:
+        if limit is None:
+            return default
+        if dated == isinstance(limit, float):
             raise DiffmixError(
                 f"{name} must be a {'date' if dated else 'number'}, as the times are."
             )
-        found.append(
-            default
-            if limit is None
-            else day_number(limit)
-            if dated
-            else finite("since or before", limit)
-        )
-    return found[0], found[1]
+        return day_number(limit) if dated else finite(name, limit)
+
+    return on_scale("since", options.since, -np.inf), on_scale("before", options.before, np.inf)
 
 
 def find_period(
@@ -78,8 +73,9 @@ def _in_months(sheet: Sheet, marks: np.ndarray, days: float, marks_ends: bool) -
         return days
     if firsts or marks_ends:
         months = np.diff(month_number(marks + lasts)).min()
-        for name in (name for name, count in MONTHS.items() if count == months):
-            return name
+        for name, count in MONTHS.items():
+            if count == months:
+                return name
         raise DiffmixError(
             f"{sheet.name}: the dates are {months:g} months apart. Add an end column."
         )

@@ -140,7 +140,8 @@ def lay_out(sheet: Sheet, options: Options, extras: tuple[str, ...], notes: list
             raise _no_time(sheet, free)
         if len(chosen) * len(cells) > MAX_ROWS:
             raise DiffmixError(f"{sheet.name} has over {MAX_ROWS:,} values, which is the limit.")
-        rest = [""] * (list(cells.columns).count("") == 1) + [c for c in free if c not in named]
+        unnamed = [""] if list(cells.columns).count("") == 1 else []
+        rest = unnamed + [c for c in free if c not in named]
         return lay_out_across(sheet, chosen, rest, roles.get("group"), summed, extras, notes)
     values = [] if options.line_list else _value_columns(sheet, roles, free, options)
     if len(values) * len(cells) > MAX_ROWS:

@@ -4,7 +4,7 @@ import math
 import numbers
 import re
 from collections.abc import Collection
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,21 +14,10 @@ from .errors import TableError
 from .sheet import Sheet
 from .workbooks import UNSAVED
 
-MISSING = {"", "na", "n/a", "n.a.", "#n/a", "nan", "null", "none", "x", "-", "–", "—", ".", ".."}
-MISSING |= {
-    "*",
-    "?",
-    "missing",
-    "suppressed",
-    "data suppressed",
-    "data not available",
-    "...",
-    "…",
-    ":",
-    "[x]",
-    "[c]",
-    "[z]",
-}
+_DASHES_AND_DOTS = {"-", "–", "—", ".", "..", "...", "…", ":", "*", "?"}
+_SHORTHAND = {"na", "n/a", "n.a.", "#n/a", "nan", "null", "none", "x", "[x]", "[c]", "[z]"}
+_IN_WORDS = {"missing", "suppressed", "data suppressed", "data not available"}
+MISSING = {"", *_DASHES_AND_DOTS, *_SHORTHAND, *_IN_WORDS}
 _SPACED = re.compile(r"\+?\d{1,3}(?:[ '’_]\d{3})+(?:[.,]\d+)?")
 _PLAIN = re.compile(r"[+-]?(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?")
 _EITHER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
@@ -36,12 +25,18 @@ _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}(?:,\d{2,3})*,\d{3}(?:\.\d*)?")
 _SWAP = str.maketrans(".,", ",.")
 
 
-def distinct(column: pd.Series) -> tuple[np.ndarray, list[Any], np.ndarray]:
-    """Each cell's code, the distinct cells, and the first line of each. Parsing is per distinct."""
+class Distinct(NamedTuple):
+    codes: np.ndarray  # for each row, its place among the cells
+    cells: list[Any]
+    lines: np.ndarray  # where each first stands
+
+
+def distinct(column: pd.Series) -> Distinct:
+    """A column's distinct cells, so that each is parsed once."""
     codes, cells = pd.factorize(column.to_numpy(object), use_na_sentinel=False)
     first = np.zeros(len(cells), int)
     first[codes[::-1]] = column.index.to_numpy()[::-1]
-    return codes, [None if pd.isna(cell) is True else cell for cell in cells], first
+    return Distinct(codes, [None if pd.isna(cell) is True else cell for cell in cells], first)
 
 
 def _read(text: str, decimal: str) -> float | None:
@@ -122,9 +117,10 @@ def read_numbers(
 def _no_number(sheet: Sheet, line: int, text: str, column: object) -> TableError:
     if text.endswith(UNSAVED):
         return sheet.error(line, f"{text}. Open the file in a spreadsheet program, and save it.")
+    remedies = [{"missing": [text.strip()]}] if len(text) < 25 else []
     return sheet.error(
         line,
         f'"{text[:40]}" in column "{column}" is not a number. If it marks a missing value, list it '
         "under missing, or if it means 0, under zero; or set decimal.",
-        *[{"missing": [text.strip()]}] * (len(text) < 25),
+        *remedies,
     )

@@ -77,18 +77,21 @@ class Options:
 
     @staticmethod
     def of(settings: Keywords, also: tuple[str, ...] = ()) -> "Options":
-        for name in set(settings) - set(Options.names()):
-            raise DiffmixError(
-                f'no setting "{name}". {suggestion(name, [*also, *Options.names()])}'
-            )
+        for name in settings:
+            if name not in Options.names():
+                hint = suggestion(name, [*also, *Options.names()])
+                raise DiffmixError(f'no setting "{name}". {hint}')
         return Options(**settings)
 
     @staticmethod
     def only(settings: Keywords, usable: tuple[str, ...], what: str) -> "Options":
         """For a reader that would otherwise ignore the rest."""
         options = Options.of(settings)
-        for name in set(settings) - set(usable):
-            raise DiffmixError(f"{name} does not apply to {what}, which takes: {listing(usable)}.")
+        for name in settings:
+            if name not in usable:
+                raise DiffmixError(
+                    f"{name} does not apply to {what}, which takes: {listing(usable)}."
+                )
         return options
 
     def __post_init__(self) -> None:

@@ -65,8 +65,9 @@ def read_rows_of(
     notes: list[str] = []
     sheet = open_sheet(source, options, known_names(options), notes)
     layout = lay_out(sheet, options, extras, notes)
-    for role in set(extras) - set(layout.extras) - set(_OPTIONAL):
-        raise DiffmixError(f"{sheet.name} has no column for {role}. Set columns.{role}.")
+    for role in extras:
+        if role not in layout.extras and role not in _OPTIONAL:
+            raise DiffmixError(f"{sheet.name} has no column for {role}. Set columns.{role}.")
     rows, times = _parsed(sheet, layout, options, notes)
     if kind in ("share", "estimate"):
         over_intervals |= "end" in rows or options.period is not None
@@ -128,8 +129,11 @@ def _filtered(sheet: Sheet, options: Options, notes: list[str]) -> Sheet:
         codes, found, _ = distinct(cells[sheet.column(name)])
         labels = [groups.as_label(cell) for cell in found]
         folded, wanted = list(map(fold, labels)), [groups.as_label(x) for x in as_list(wanted)]
-        for value in (value for value in wanted if fold(value) not in folded):
-            raise DiffmixError(f'{sheet.name}: no "{value}" in {name}. {suggestion(value, labels)}')
+        for value in wanted:
+            if fold(value) not in folded:
+                raise DiffmixError(
+                    f'{sheet.name}: no "{value}" in {name}. {suggestion(value, labels)}'
+                )
         cells = cells[np.isin(folded, list(map(fold, wanted)))[codes]]
     if cells.empty:
         raise DiffmixError(f"{sheet.name}: the filter keeps no rows.")

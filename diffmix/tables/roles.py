@@ -33,14 +33,15 @@ _NAMES = {
 OBVIOUS = {role: names.split(", ") for role, names in _NAMES.items()}
 OF_TIME = ("time", "year", "quarter", "week", "month", "day")
 # Names that count only where no other column has the role.
-_LAST_RESORTS: tuple[str, ...] = (
+_LAST_RESORTS = (
     "season",
     "financial year",
     "fiscal year",
     "week no",
     "week number",
+    "target end date",
+    "observation",
 )
-_LAST_RESORTS += ("target end date", "observation")
 _OF_SOME_KINDS = ("partner", "respondents", "se", "lower", "upper")
 
 

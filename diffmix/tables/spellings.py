@@ -91,7 +91,9 @@ def without_quarter(text: str) -> tuple[str, int | None]:
 
 
 def _year(digits: str) -> int:
-    return int(digits) + (0 if len(digits) == 4 else 2000 if int(digits) < 70 else 1900)
+    if len(digits) == 4:
+        return int(digits)
+    return int(digits) + (2000 if int(digits) < 70 else 1900)
 
 
 def _day(year: int, month: int, day: int = 1) -> float:

@@ -60,7 +60,9 @@ def _day_comes_first(sheet: Sheet, texts: list[str], lines: np.ndarray) -> bool:
 def week_system(header: str, options: Options) -> str | None:
     if options.weeks:
         return options.weeks
-    return "mmwr" if "mmwr" in key(header) else "iso" if key(header).startswith("iso") else None
+    if "mmwr" in key(header):
+        return "mmwr"
+    return "iso" if key(header).startswith("iso") else None
 
 
 def _spans_years(texts: list[str], header: str, options: Options) -> bool:
@@ -189,7 +191,9 @@ def _refuse_week_of_wrong_year(
 ) -> None:
     """Around a new year, a week is often written beside the calendar's year instead of its own."""
     neighbors_adjoin = np.abs(days[2:] - days[:-2]) <= 14
-    for i in 1 + np.flatnonzero(neighbors_adjoin & (np.abs(days[1:-1] - days[:-2]) > 300))[:1]:
+    stray = neighbors_adjoin & (np.abs(days[1:-1] - days[:-2]) > 300)
+    if stray.any():
+        i = 1 + np.argmax(stray)
         raise sheet.error(
             lines[i],
             f"{texts[i]} stands between {texts[i - 1]} and {texts[i + 1]}, but lies a year from "

@@ -17,7 +17,7 @@ from ..core.labels import fold
 from .errors import MAX_BYTES, MAX_CELLS, TableError, within
 
 UNSAVED = " is a formula with no saved value"
-Cell = tuple[int, int]  # row and column, from 0
+Place = tuple[int, int]  # row and column, from 0
 _ODS = "{urn:oasis:names:tc:opendocument:xmlns:table:1.0}"
 _CELL = rb'<(?:\w+:)?c (?=[^>]*?\br="([A-Z]+)(\d+)")'
 _NO_VALUE = re.compile(
@@ -97,7 +97,7 @@ def _extent(source: bytes) -> int:
     return max(map(_column, wide), default=0) * int(last[-1]) if last else 0
 
 
-def _unusable(source: bytes) -> dict[Cell, str]:
+def _unusable(source: bytes) -> dict[Place, str]:
     found = {}
     if b'"e"' in source:
         for letters, row, text in _ERROR.findall(source):
@@ -108,7 +108,7 @@ def _unusable(source: bytes) -> dict[Cell, str]:
     return found
 
 
-def _merged_in_ods(archive: zipfile.ZipFile | None, title: str) -> list[tuple[Cell, Cell]]:
+def _merged_in_ods(archive: zipfile.ZipFile | None, title: str) -> list[tuple[Place, Place]]:
     has_content = archive is not None and "content.xml" in archive.namelist()
     source = archive.read("content.xml") if archive and has_content else b""
     if b"number-rows-spanned" not in source:
@@ -119,13 +119,14 @@ def _merged_in_ods(archive: zipfile.ZipFile | None, title: str) -> list[tuple[Ce
         column = 0
         for cell in line:
             height = int(cell.get(f"{_ODS}number-rows-spanned", 1))
-            found += [((row, column), (row + height - 1, column))] * (height > 1)
+            if height > 1:
+                found.append(((row, column), (row + height - 1, column)))
             column += int(cell.get(f"{_ODS}number-columns-repeated", 1))
         row += int(line.get(f"{_ODS}number-rows-repeated", 1))
     return found
 
 
-def _fill_down(rows: list[list[Any]], merged: list[tuple[Cell, Cell]]) -> None:
+def _fill_down(rows: list[list[Any]], merged: list[tuple[Place, Place]]) -> None:
     """A label or a time that is merged over several rows holds for each. A count does not."""
     for (top, column), (bottom, _) in merged:
         if top >= len(rows) or column >= len(rows[top]):

@@ -42,7 +42,9 @@ def even_density(problem: Problem, described: str) -> Density:
 
 def coordinates(density: Density, values: np.ndarray) -> np.ndarray:
     def one(free: jax.Array) -> jax.Array:
-        return density.draw(Chance(0, {u.name: density.part(free, u) for u in density.unknowns}))[1]
+        return density.draw(
+            Chance(0, {u.name: density.part(free, u) for u in density.unknowns})
+        ).point
 
     return np.asarray(jax.jit(jax.vmap(one))(values))
 
