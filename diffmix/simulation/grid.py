@@ -18,7 +18,6 @@ from ..core.arrays import AnyArray
 from ..core.parameters import with_fields
 from . import methods
 from .equations import Equations
-from .methods import Stages
 from .timeline import Segments
 
 MAX_SUBSTEPS = 8
@@ -55,11 +54,7 @@ class _Plan(eqx.Module):
 
     @property
     def method(self) -> methods.Method:
-        return methods.implicit_explicit() if self.scheme.stiff else methods.CLASSIC
-
-    def no_stages(self, state: Array) -> Stages:
-        zeros = jnp.zeros((len(self.method.nodes), *state.shape), state.dtype)
-        return Stages(zeros, zeros if self.scheme.stiff else None)
+        return methods.ImplicitExplicit() if self.scheme.stiff else methods.Classic()
 
     def place(self, which: Array, part: Array, stage: Array) -> Array:
         """Where a stage of a part of a segment is kept."""
@@ -89,6 +84,19 @@ def _with_row(tree: PyTree, index: Array, row: PyTree) -> PyTree:
     )
 
 
+class _Forth(NamedTuple):
+    """Between the stages of a step.
+
+    XLA works a value out anew for each use, unless a loop hands it on. So each stage prepares the
+    next one's `state`, and on the way back `by_move`.
+    """
+
+    y: Array  # with the moves so far
+    state: Array
+    memory: PyTree
+    states: Array | None
+
+
 def _forth(course: _Course, plan: _Plan, keep: bool) -> _Kept:
     (equations, y0, segments), method = course, plan.method
     rows, stages = equations.state_rows, len(method.nodes)
@@ -100,21 +108,16 @@ def _forth(course: _Course, plan: _Plan, keep: bool) -> _Kept:
         def step(part: Array, carry: tuple[Array, Array | None]) -> tuple[Array, Array | None]:
             start, states = carry
 
-            def one_stage(stage: Array, carry: PyTree) -> PyTree:
-                y, found, states = carry
-                offset, linear = methods.offset(method, inverse, found, stage)
-                state = start[:rows] + offset
-                move = plan.move(equations, segment, state, part, stage)
-                states = _with_row(states, plan.place(which, part, stage), state if keep else None)
-                return (
-                    y + weights[stage] * move,
-                    _with_row(found, stage, Stages(move[:rows], linear)),
-                    states,
-                )
+            def one_stage(stage: Array, now: _Forth) -> _Forth:
+                move = plan.move(equations, segment, now.state, part, stage)
+                offset, memory = method.after(stage, move[:rows], now.memory, inverse)
+                place = plan.place(which, part, stage)
+                states = _with_row(now.states, place, now.state if keep else None)
+                return _Forth(now.y + weights[stage] * move, start[:rows] + offset, memory, states)
 
-            first = (start, plan.no_stages(start[:rows]), states)
-            y, _, states = jax.lax.fori_loop(0, stages, one_stage, first)
-            return y, states
+            first = _Forth(start, start[:rows], method.no_memory(start[:rows]), states)
+            last = jax.lax.fori_loop(0, stages, one_stage, first)
+            return last.y, last.states
 
         y = equations.restart(_row(kept.ends, which), segment.fires)
         y, states = jax.lax.fori_loop(0, plan.scheme.substeps, step, (y, kept.states))
@@ -146,12 +149,24 @@ class _Slopes(NamedTuple):
     segment: Segments
 
 
+class _Back(NamedTuple):
+    """Between the stages of a step, on the way back."""
+
+    by_start: Array
+    by_move: Array
+    by_memory: PyTree
+    slopes: _Slopes
+
+
 @_ends.def_bwd
 def _(kept: _Kept, by_ends: Array, varied: _Course, course: _Course, plan: _Plan) -> _Course:
     """The gradient by each varied number, given that by the end of each segment."""
     (moving, fixed), method = eqx.partition(course, varied), plan.method
     rows, stages = course.equations.state_rows, len(method.nodes)
-    nothing, weights = plan.no_stages(course.y0[:rows]), jnp.asarray(method.weights, by_ends.dtype)
+    nothing, weights = (
+        method.no_memory(course.y0[:rows]),
+        jnp.asarray(method.weights, by_ends.dtype),
+    )
 
     def add(one: PyTree, other: PyTree) -> PyTree:
         return jax.tree.map(jnp.add, one, other)
@@ -167,26 +182,26 @@ def _(kept: _Kept, by_ends: Array, varied: _Course, course: _Course, plan: _Plan
         def step(done: Array, carry: tuple[Array, _Slopes]) -> tuple[Array, _Slopes]:
             part, (by_end, slopes) = plan.scheme.substeps - 1 - done, carry
 
-            def one_stage(done: Array, carry: PyTree) -> PyTree:
-                stage, (by_start, by_found, slopes) = stages - 1 - done, carry
-                by_own = _row(by_found, stage)
+            def one_stage(done: Array, now: _Back) -> _Back:
+                stage = stages - 1 - done
                 _, through_field = jax.vjp(
                     lambda numbers, state: plan.move(*whole(numbers), state, part, stage),
                     numbers,
                     _row(kept.states, plan.place(which, part, stage)),
                 )
-                more, by_state = through_field(
-                    weights[stage] * by_end + _widened(by_own.moves, by_end)
+                more, by_state = through_field(now.by_move)
+                _, through_method = jax.vjp(
+                    lambda move, memory: method.after(stage - 1, move, memory, inverse),
+                    by_state,
+                    nothing,
                 )
-                _, through_offset = jax.vjp(
-                    lambda x: methods.offset(method, inverse, x, stage), nothing
-                )
-                (earlier,) = through_offset((by_state, by_own.linear))
-                return by_start + by_state, add(by_found, earlier), add(slopes, more)
+                by_move, by_memory = through_method((by_state, now.by_memory))
+                by_move = weights[stage - 1] * by_end + _widened(by_move, by_end)
+                return _Back(now.by_start + by_state, by_move, by_memory, add(now.slopes, more))
 
-            first = (jnp.zeros_like(by_end[:rows]), nothing, slopes)
-            by_start, _, slopes = jax.lax.fori_loop(0, stages, one_stage, first)
-            return by_end + _widened(by_start, by_end), slopes
+            first = _Back(jnp.zeros_like(by_end[:rows]), weights[-1] * by_end, nothing, slopes)
+            last = jax.lax.fori_loop(0, stages, one_stage, first)
+            return by_end + _widened(last.by_start, by_end), last.slopes
 
         slopes = _Slopes(so_far.equations, jax.tree.map(jnp.zeros_like, numbers.segment))
         last = (so_far.y0 + _row(by_ends, which), slopes)

@@ -143,10 +143,12 @@ class System(eqx.Module):
 
     def transfers(self, state: Array, ration: bool = True) -> list[Transfer]:
         """Every movement of people. Unless rationed, a flow may ask for more than there are."""
-        return self.at_their_rates(state, self.census(state), state, ration)
+        # Taken apart just once. The gradient of each indexing would be a whole state, mostly zeros.
+        rows = [row[0] for row in jnp.split(state, len(state))]
+        return self.at_their_rates(rows, self.model.census(rows), rows, ration)
 
     def at_their_rates(
-        self, people: State, census: Census, met: State, ration: bool
+        self, people: People, census: Census, met: People, ration: bool
     ) -> list[Transfer]:
         """The transfers of some people, whose partners are drawn from those `met`."""
         model, flows, rows = self.model, self.model.disease.flows, list(people)
