@@ -10,10 +10,11 @@ from ..core.errors import DiffmixError, located
 from ..core.output import as_csv, refuse_existing, write_text
 from ..core.types import Document
 from ..files.repricing import repriced
+from ..files.study import Study
 from .console import assignments, print_result, say
 
 
-def _fit_under(study: dm.Study, folder: Path, needs_prices: bool = False) -> dm.Posterior:
+def _fit_under(study: Study, folder: Path, needs_prices: bool = False) -> dm.Posterior:
     """A saved fit, with the file's prices and outputs if its model is otherwise the fitted one."""
     posterior = dm.load_posterior(folder)
     try:

@@ -164,8 +164,12 @@ def _fill(
 
 def _opened(model: Model, paths: list[str], fitted: Model | None) -> Model:
     """Ready for the design's paths. A fit holds whole arrays, though it may have set only a part."""
-    if fitted is None:
-        return model.opened(paths)
+    if (
+        fitted is None
+    ):  # A fit may also hold numbers that only its data read, and that is no mistake.
+        model = model.opened(paths)
+        require_used(model, paths)
+        return model
     if SCALE in paths:
         model = scalable(model).model
     partly = {".".join(x.steps): x.link.layers for x in links_in(fitted) if x.link.layers}
@@ -181,7 +185,6 @@ def _job(
     times: Times | None,
     accuracy: Accuracy,
 ) -> Job:
-    require_used(model, first)
     targets = tuple(model.target(path) for path in first)
     for i, target in enumerate(targets):
         for other in targets[:i]:

@@ -48,12 +48,14 @@ def folder(tmp_path_factory):
     )
     (folder / "model.toml").write_text(
         text.replace("points = 60", "points = 9").replace("intervals = 26", "intervals = 4")
+        + '[evaluate]\nuntil = 30\ncost = "5 * incidence"\nqalys_lost = "0.01 * I"\n'
     )
     do("synthesize @model.toml --until 30 --out @data --set disease.recovery=0.2")
     do("fit @data/model.toml --out @fit --draws 300")
     do("forecast @fit --until 35 --out @forecast")
     do("optimize @model.toml --out @policy")
     do("sweep @model.toml --out @map")
+    do("evaluate @model.toml --out @choice")
     return folder
 
 
@@ -75,10 +77,9 @@ def test_users_text_stays_text_in_pages_and_tables(folder):
 @pytest.mark.skipif(not shutil.which("chromium"), reason="Chromium is not installed")
 @pytest.mark.parametrize("width", [1280, 375])
 def test_every_report_fits_a_browser_window(folder, tmp_path, width):
-    pages = ["fit/report.html", "forecast/forecast.html", "policy/report.html", "map/report.html"]
-    frames = "".join(
-        f'<iframe src="{(folder / page).as_uri()}" width="{width}"></iframe>' for page in pages
-    )
+    pages = sorted(folder.glob("*/*.html"))
+    assert {page.parent.name for page in pages} >= {"fit", "forecast", "policy", "map", "choice"}
+    frames = "".join(f'<iframe src="{page.as_uri()}" width="{width}"></iframe>' for page in pages)
     probe = """<script>onload = () => { document.title = JSON.stringify([...document.querySelectorAll('iframe')].map(f => {
         const page = f.contentDocument, images = [...page.images];
         return [page.documentElement.scrollWidth, images.length > 0 && images.every(i => i.naturalWidth > 0)] })) }</script>"""
@@ -97,7 +98,7 @@ def test_every_report_fits_a_browser_window(folder, tmp_path, width):
         timeout=120,
     )
     measured = json.loads(re.search("<title>(.*)</title>", shown.stdout)[1])
-    assert [wide <= width and drawn for wide, drawn in measured] == [True] * 4
+    assert [wide <= width and drawn for wide, drawn in measured] == [True] * len(pages)
 
 
 def test_simulate_analyze_identify_and_data_print_results(stored, run):

@@ -1,5 +1,7 @@
 """Lasting partnerships: known values, limits, individuals, every verb, and what is refused."""
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
@@ -10,6 +12,8 @@ from support import slope
 import diffmix as dm
 from diffmix import gallery
 from diffmix.cli.main import main
+from diffmix.simulation.grid import EvenSteps
+from diffmix.simulation.solving import solve
 
 slow = pytest.mark.slow
 SHARE, WITHIN = "couples.notification.share", "couples.transmission"
@@ -232,6 +236,25 @@ def test_a_fit_recovers_transmission_within_couples(tmp_path):
     for path in (WITHIN, SHARE):
         draws = np.ravel(posterior[path])
         assert abs(draws.mean() - model.get(path)) < 4 * draws.std() < 0.2 * model.get(path)
+    ahead = dm.forecast(posterior, 10, draws=50).infections["baseline"]
+    assert abs(ahead.mean() - dm.simulate(model, [0, 8, 10]).incidence[1].sum()) < 4 * ahead.std()
+
+
+@slow
+def test_implicit_steps_follow_couples_and_their_gradient():
+    model, times = dm.example("couples"), np.linspace(0, 4, 9)
+
+    def cases(within):
+        changed = model.replace({WITHIN: within})
+        return solve(
+            changed, jnp.asarray(times), ("incidence",), EvenSteps(8, stiff=True)
+        ).counts.sum()
+
+    found, gradient = jax.jit(jax.value_and_grad(cases))(6.0)
+    exact = [
+        dm.simulate(model.replace({WITHIN: x}), times).incidence.sum() for x in (5.99, 6, 6.01)
+    ]
+    assert_allclose([found, gradient], [exact[1], (exact[2] - exact[0]) / 0.02], rtol=1e-4)
 
 
 @slow

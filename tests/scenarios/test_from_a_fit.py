@@ -111,6 +111,20 @@ def test_from_a_design_to_a_decision(run, tmp_path):
     assert "'=distance" in (tmp_path / "choice/totals.csv").read_text()
     error = run("evaluate @data/model.toml --posterior @fit --set disease.recovery=0.3", status=2)
     assert "disease.recovery is not as it was in the fit" in error
+    # A price that was edited after the fit holds in every command that reads prices.
+    edited = (tmp_path / "data/model.toml").read_text().replace("price = 10", "price = 30")
+    edited = edited.replace("[outputs]", '[outputs]\nbill = "price * incidence"')
+    edited += '[control]\nmaximize = "net_benefit"\nintervals = 1\nstarts = 1\ndraws = 4\n'
+    edited += 'levers.fewer = { parameter = "disease.transmission", bounds = [0, 0.1] }\n'
+    edited += '[sweep]\ntimes = [0, 20]\noutputs = ["bill", "infections"]\n'
+    (tmp_path / "data/edited.toml").write_text(
+        edited.replace('\nqalys_lost = "0.01 * I"\nwillingness_to_pay = 100', "")
+    )
+    policy = json.loads(run("optimize @data/edited.toml --posterior @fit --json --out @policy"))
+    assert_allclose(policy["baseline"] / baseline["infections"], 30, rtol=0.1)
+    run("sweep @data/edited.toml --posterior @fit --out @swept")
+    swept = dm.load_sweep(tmp_path / "swept")
+    assert_allclose(swept["bill"][:, 0], 30 * swept["infections"].sum("group"), rtol=1e-6)
     fractions = dm.attributable_fraction(posterior, "b", [0, 10, 20], draws=50)
     assert_allclose(
         fractions.mean(axis=0), dm.attributable_fraction(study.model, "b", [0, 10, 20]), atol=0.03
