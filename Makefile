@@ -2,6 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/$(if $(filter Windows_NT,$(OS)),Scripts,bin)
 BENCH := $(BIN)/python -m experiments.benchmarks
+ONE_CORE := taskset -c 0
 
 .PHONY: demo test test-slow test-oldest lint docs guides experiments
 .PHONY: bench bench-fits bench-more bench-sweeps bench-gpu
@@ -39,18 +40,18 @@ experiments: $(VENV)/.core
 bench: $(VENV)/.bench
 	$(BENCH).waiting
 	$(BENCH).fits --seeds 11
-	$(BENCH).sweeps
-	$(BENCH).national
+	$(ONE_CORE) $(BENCH).sweeps
+	$(ONE_CORE) $(BENCH).national
 
 bench-fits: $(VENV)/.bench
 	$(BENCH).fits
 
 bench-more: $(VENV)/.bench .venv-summer/.ready
-	$(BENCH).solves --summer .venv-summer/bin/python
+	$(ONE_CORE) $(BENCH).solves --summer .venv-summer/bin/python
 	$(BENCH).scale
 
 bench-sweeps: $(VENV)/.bench
-	$(BENCH).sweeps
+	$(ONE_CORE) $(BENCH).sweeps
 
 bench-gpu: $(VENV)/.cuda
 	$(BENCH).gpu

@@ -18,7 +18,7 @@ def draw(path: Path, panels: Mapping[str, pd.DataFrame], ylabel: str | None = No
     """
     columns = 3 if len(panels) in (3, 6) else min(2, len(panels))
     rows = -(-len(panels) // columns)
-    figure = Figure(figsize=(max(6, 4.4 * columns), 3.3 * rows), layout="constrained")
+    figure = Figure(figsize=(max(6, 4.4 * columns), 4 * rows), layout="constrained")
     for place, (title, table) in enumerate(panels.items(), 1):
         ax, count = figure.add_subplot(rows, columns, place), len(table.columns)
         for i, name in enumerate(table.columns):
@@ -31,7 +31,8 @@ def draw(path: Path, panels: Mapping[str, pd.DataFrame], ylabel: str | None = No
                 label=f"{name:.3g}" if isinstance(name, float) else name,
             )
         ax.set(title=title if ylabel else None, xlabel=table.index.name, ylabel=ylabel or title)
-        ax.legend(title=table.columns.name, frameon=False, fontsize="small", ncols=1 + count // 7)
+        below = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.22), "frameon": False}
+        ax.legend(title=table.columns.name, fontsize="small", ncols=2 if count <= 4 else 5, **below)
         ax.spines[["top", "right"]].set_visible(False)
     path.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(path.with_suffix(".png"), dpi=100)

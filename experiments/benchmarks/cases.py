@@ -75,11 +75,11 @@ def as_model(case: Case, initial: Any = None) -> Any:
     )
 
 
-def seconds(function: Callable[[], Any], budget: float = 1.0) -> float:
+def seconds(function: Callable[[], Any], budget: float = 1.0, least: int = 3) -> float:
     """The shortest of several calls, after one that may compile."""
     function()
     times: list[float] = []
-    while len(times) < 3 or sum(times) < budget:
+    while len(times) < least or sum(times) < budget:
         began = time.perf_counter()
         function()
         times.append(time.perf_counter() - began)

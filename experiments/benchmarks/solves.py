@@ -129,7 +129,7 @@ def measure(tool: str) -> None:
     for groups, count in SIZES:
         case, times = selective_sir(groups), np.linspace(0, 52, count + 1)
         truth = by_scipy(case, times)[:, 1]
-        for rtol in 10.0 ** -np.arange(5, 12):
+        for rtol in 10.0 ** -np.arange(5, 12, 0.5):
             solve, gradient = TOOLS[tool](case, times, rtol)
             if np.abs(solve() - truth).max() <= 1e-6 * truth.max():
                 assert gradient is None or np.isfinite(gradient()).all()

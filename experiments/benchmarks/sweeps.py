@@ -161,9 +161,8 @@ def by_gradsolve(sweep: Sweep) -> Solver:
         if not sweep.gradient:
             return np.asarray(gradsolve.solve(*given, **options).y_final)[:, groups : 2 * groups]
         ends = gradsolve.grad_closure(*given, **options)
-        return np.moveaxis(
-            jax.jacrev(lambda x: ends(x)[:, groups : 2 * groups].sum(axis=0))(values), 0, 1
-        )
+        slopes = jax.jacrev(lambda x: ends(x)[:, groups : 2 * groups].sum(axis=0))(values)
+        return np.moveaxis(np.asarray(slopes), 0, 1)
 
     return solve
 
@@ -201,8 +200,8 @@ def compare(name: str, peers: list[str], folder: str) -> None:
     values = np.random.default_rng(0).uniform(low, high, (sweep.scenarios, len(low)))
     truth = exactly(sweep, values[: _MOST_CHECKED if name == "2 groups" else 16])
 
-    def taken(solve: Solver, settings: Sequence[Any], share: int = 1) -> float:
-        """The loosest setting is found by bisection, since some tools compile for each."""
+    def loosest(solve: Solver, settings: Sequence[Any]) -> Any:
+        """By bisection, since some tools compile for each setting."""
 
         def is_accurate(setting: Any) -> bool:
             error = np.abs(
@@ -210,15 +209,28 @@ def compare(name: str, peers: list[str], folder: str) -> None:
             ).max()
             return error <= (1e-4 if sweep.gradient else 1e-6) * np.abs(truth).max()
 
-        place, some = bisect.bisect_left(settings, True, key=is_accurate), values[::share]
-        return 1e6 * seconds(lambda: np.asarray(solve(some, settings[place])), 1) / len(some)
+        return settings[bisect.bisect_left(settings, True, key=is_accurate)]
+
+    def taken(solve: Solver, settings: Sequence[Any], share: int = 1) -> float:
+        setting, some = loosest(solve, settings), values[::share]
+        return 1e6 * seconds(lambda: np.asarray(solve(some, setting)), 1) / len(some)
+
+    def taken_beyond_compiling(solve: Solver) -> float:
+        """gradsolve compiles at every call, so a call with few scenarios is taken off."""
+        setting, few, many = (
+            loosest(solve, TOLERANCES),
+            len(values) // 64,
+            max(len(values) // 4, 512),
+        )
+        less, more = (seconds(partial(solve, values[:n], setting), 0, 1) for n in (few, many))
+        return 1e6 * (more - less) / (many - few)
 
     found = {"diffmix": taken(by_diffmix(sweep), TOLERANCES)}
     if "vmap" in peers:
         solvers = [diffrax.Tsit5(), *([diffrax.Kvaerno5()] if sweep.stiff else [])]
         found["vmap"] = min(taken(by_vmap(sweep, x), TOLERANCES, 8) for x in solvers)
     if "gradsolve" in peers:
-        found["gradsolve"] = taken(by_gradsolve(sweep), TOLERANCES, 4)
+        found["gradsolve"] = taken_beyond_compiling(by_gradsolve(sweep))
     if "C" in peers and name == "2 groups":
         found["C"] = taken(compiled_c(folder), range(40, 2000, 10))
     ratios = (f"{found[x] / found['diffmix']:.2g}" if x in found else "" for x in peers)
