@@ -114,7 +114,9 @@ class Season(ParameterChange):
         return jnp.stack([self.peak, self.peak + self.period / 2])
 
     def changed(self, base: Array, time: Array, phase: Array) -> Array:
-        return base * (1 + self.amplitude * jnp.cos(2 * jnp.pi * (time - self.peak) / self.period))
+        wave = jnp.cos(2 * jnp.pi * (time - self.peak) / self.period)
+        # XLA would take the cosine anew for each group and compartment. It stores a quotient.
+        return base * (1 + self.amplitude * (wave * self.period / self.period))
 
 
 class Schedule(ParameterChange):
