@@ -154,6 +154,7 @@ def _mixing(posterior: Posterior) -> "Figure":
     shares = np.asarray(_mean_shares(posterior.models(50)))
     groups = [plotting.literal(group) for group in posterior.model.groups]
     figure, (ax,) = plotting.panels(1, height=min(7, 2.6 + 0.25 * len(groups)))
+    figure.set_figwidth(max(6, figure.get_figheight() + 1.5))
     figure.colorbar(ax.imshow(shares, cmap="Blues", vmin=0), label="share of the group's partners")
     every = range(0, len(groups), -(-len(groups) // 20))
     ax.set_xticks(every, [groups[i] for i in every], rotation=90 if len(groups) > 4 else 0)

@@ -85,6 +85,12 @@ def _disease_of(result: Any) -> Disease | None:
 
 
 def _forecast(forecast: Forecast) -> list[Section]:
+    text, table = "All infections over the forecast, reported or not.", forecast.averted()
+    if len(table) > 1:
+        text += " Each scenario is set against the baseline at the same draws."
+        infections = Section("Infections averted", text, table=table.reset_index())
+    else:
+        infections = Section("Infections", text, table=table[["infections"]].reset_index())
     return [
         *fits.verdict(require_posterior(forecast.posterior))[:-1],
         Section(
@@ -92,12 +98,7 @@ def _forecast(forecast: Forecast) -> list[Section]:
             "The bands hold 50% and 90% of future data, noise included.",
             figure=forecast.plot(),
         ),
-        Section(
-            "Infections averted",
-            "All infections over the forecast, reported or not. Each scenario is set against the "
-            "baseline at the same draws.",
-            table=forecast.averted().reset_index(),
-        ),
+        infections,
     ]
 
 

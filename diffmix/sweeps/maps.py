@@ -60,5 +60,6 @@ def heat_map(results: xarray.Dataset, *outputs: str) -> "Figure":
         ax.set(xlabel=plotting.literal(axes[1]), ylabel=plotting.literal(axes[0]))
         r0 = results["r0"].to_numpy() if "r0" in results else np.zeros((1, 1))
         if min(r0.shape) > 1 and np.any(r0 < 1) and np.any(r0 > 1):
-            ax.clabel(ax.contour(x, y, r0, [1], colors="white"), fmt="R0 = %g")
+            ax.contour(x, y, r0, [1], colors="white")
+            figure.supxlabel("The white line is R0 = 1.", fontsize="small")
     return figure
