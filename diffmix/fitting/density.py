@@ -27,7 +27,7 @@ from ..observations.likelihood import Expectation, Solution, expectations, flows
 from ..priors.case import Case
 from ..priors.statements import Priors, bounds, drawn_by_numpy
 from ..priors.unknowns import ACCEPTANCE, R0, Choose, Unknown, assign, bind_priors, opened_for
-from ..sampling.coordinates import Block, unbent
+from ..sampling.coordinates import Block, plain_transform
 from ..simulation.accuracy import Accuracy
 from ..simulation.equations import SOLVED
 from ..simulation.grid import EvenSteps
@@ -69,7 +69,7 @@ class Density(eqx.Module):
     given: Case
     unknowns: tuple[Unknown, ...]
     times: AnyArray
-    bend: AnyArray
+    transform: AnyArray
     integrator: Accuracy | EvenSteps
 
     def __call__(self, values: Mapping[str, Given]) -> Array:
@@ -118,13 +118,13 @@ class Density(eqx.Module):
 
     @property
     def blocks(self) -> list[Block]:
-        """The coordinates that can bend: those of bounded priors that depend on no others."""
+        """The coordinates whose transform can be chosen: those of bounded priors that depend on no others."""
         fixed = [u for u in self.unknowns if u.fixed is not None]
         ends = [sum(x is not None for x in bounds(u.fixed.distribution())) for u in fixed]
         return [Block(self._where(u), n == 2) for u, n in zip(fixed, ends, strict=True) if n]
 
-    def with_bend(self, bend: np.ndarray) -> "Density":
-        return with_fields(self, bend=jax.device_put(bend))
+    def with_transform(self, transform: np.ndarray) -> "Density":
+        return with_fields(self, transform=jax.device_put(transform))
 
     def with_substeps(self, substeps: int) -> "Density":
         if not isinstance(self.integrator, EvenSteps):
@@ -151,8 +151,8 @@ class Density(eqx.Module):
         terms, values, own = [], [], dict[str, Array]()
 
         def choose(unknown: Unknown, prior: "Distribution") -> Array:
-            coordinates, bend = self.part(point, unknown), self.part(self.bend, unknown)
-            value, slope = unknown.constrain(coordinates, prior, bend)
+            coordinates, transform = self.part(point, unknown), self.part(self.transform, unknown)
+            value, slope = unknown.constrain(coordinates, prior, transform)
             log_prior = jnp.sum(prior.log_prob(value))
             own[unknown.variable] = own.get(unknown.variable, 0) + log_prior
             terms.append(log_prior + jnp.sum(slope))
@@ -177,8 +177,10 @@ class Density(eqx.Module):
             key = jax.random.fold_in(jax.random.key(chance.seed), len(values))
             drawn = chance.ahead[unknown.name]
             values[unknown.name] = prior_of_all.sample(key) if drawn is None else drawn
-            bend = self.part(self.bend, unknown)
-            coordinates.append(unknown.unconstrain(values[unknown.name], prior, bend).reshape(-1))
+            transform = self.part(self.transform, unknown)
+            coordinates.append(
+                unknown.unconstrain(values[unknown.name], prior, transform).reshape(-1)
+            )
             return values[unknown.name]
 
         case = assign(self.unknowns, self.given, choose)
@@ -253,8 +255,8 @@ class Problem(NamedTuple):
             )
         if self.priors and not any(unknown.size for unknown in unknowns):
             raise DiffmixError("the priors only tie parameters together; none is a distribution.")
-        bend = unbent(sum(unknown.size for unknown in unknowns))
-        density = Density(given, unknowns, times, bend, integrator)
+        transform = plain_transform(sum(unknown.size for unknown in unknowns))
+        density = Density(given, unknowns, times, transform, integrator)
         return jax.tree.map(lambda x: jax.device_put(x) if eqx.is_array(x) else x, density)
 
 

@@ -1,15 +1,9 @@
-"""What data can tell: which parameters they determine, alone or only in combination.
-
-The rows of the sensitivity matrix span the directions that data can see. In logarithms of the
-parameters, a row that is the same at every draw is a product of powers; in the parameters
-themselves, it is a weighted sum.
-"""
+"""What data can tell: which parameters they determine, alone or only in combination."""
 
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass
-from fractions import Fraction
-from typing import Any, NamedTuple
+from dataclasses import astuple, dataclass
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -24,6 +18,7 @@ from ..observations.base import Data, table_of
 from ..priors.statements import Priors, references
 from ..simulation.accuracy import Accuracy
 from ..tables.calendar import Calendar
+from .combinations import PRODUCT, Combination, View, combinations
 from .density import Density, Problem, require_reachable_r0
 from .predictions import draw_prior, sensitivities
 
@@ -36,7 +31,6 @@ _FINDINGS = {
     UNSEEN: "the data say nothing about",
 }
 _NOISE = re.compile(r"data\.[^.]+\.(dispersion|sd)")
-_RANK_TOLERANCE = 1e-8
 
 
 @dataclass(frozen=True, repr=False)
@@ -78,7 +72,8 @@ class Identification:
         if self.rank == self.parameters:
             weak = (self.table["status"] == WEAK).sum()
             caveat = f" in principle, but {weak} only weakly" if weak else ""
-            return f"The data can determine {'all ' * (self.parameters > 1)}{counted(self.parameters, 'parameter')}{caveat}."
+            every = "all " if self.parameters > 1 else ""
+            return f"The data can determine {every}{counted(self.parameters, 'parameter')}{caveat}."
         return (
             f"The data can determine only {counted(self.rank, 'combination')} of the "
             f"{counted(self.parameters, 'parameter')}. How each is split between its parameters comes from the priors."
@@ -151,6 +146,20 @@ class Judged(NamedTuple):
     weak: np.ndarray
     in_conflict: np.ndarray
 
+    def status(self, index: int) -> str:
+        """Of a number that the data determine by itself."""
+        if self.in_conflict[index]:
+            return CONFLICT
+        return WEAK if self.weak[index] else ALONE
+
+
+@dataclass
+class _Row:
+    status: str
+    standard_error: float = np.nan
+    prior_sd: float = np.nan
+    expected_sd: float = np.nan
+
 
 def examine(
     density: Density,
@@ -166,133 +175,78 @@ def examine(
     """
     telling = _telling(density)
     paths = [entry for entry, kept in zip(density.entries, telling, strict=True) if kept]
-    program = Compiled(sensitivities, density)
-    pairs = [(np.asarray(program(point)[0])[:, telling], point[telling]) for point in points]
-    pairs = [(slopes, point) for slopes, point in pairs if np.isfinite(slopes).all()]
-    if not pairs:
+    program, spread = Compiled(sensitivities, density), np.std(prior[:, telling], axis=0)
+    views = {}
+    for i, point in enumerate(points):
+        slopes = np.asarray(program(point).of_data)[:, telling]
+        if np.isfinite(slopes).all():
+            views[i] = View.of(point[telling], slopes, spread)
+    if not views:
         raise SolveError("the model could not be solved at any draw from the priors.")
-    spread = np.std(prior[:, telling], axis=0)
-    spaces = [_row_space(slopes, spread) for slopes, _ in pairs]
-    rank = max(len(space) for space, _ in spaces)
     # The draws that show the full rank most clearly; at the rest an epidemic may hardly start.
-    best = sorted(
-        (i for i, s in enumerate(spaces) if len(s[0]) == rank), key=lambda i: -spaces[i][1]
-    )
-    combinations = _combinations([spaces[i][0] for i in best[:3]], [pairs[i][1] for i in best[:3]])
-
-    def error(weights: np.ndarray, relative: bool) -> float:
-        found = []
-        for slopes, point in (pairs[i] for i in best):
-            scale = np.linalg.norm(slopes, axis=0) + 1e-300
-            _, singular, vectors = np.linalg.svd(slopes / scale, full_matrices=False)
-            direction = (weights / point if relative else weights) / scale
-            found.append(np.linalg.norm(vectors[:rank] @ direction / singular[:rank]))
-        return float(np.median(found))
-
+    rank = max(view.rank for view in views.values())
+    order = sorted((i for i in views if views[i].rank == rank), key=lambda i: -views[i].clarity)
+    clearest = [views[i] for i in order]
     if posterior is None:
-        both = [np.linalg.inv((s * spread).T @ (s * spread) + np.eye(len(paths))) for s, _ in pairs]
-        expected = spread * np.median([np.sqrt(np.abs(np.diag(x))) for x in both], axis=0)
-        weak, in_conflict = expected > 0.7 * spread, np.zeros(len(paths), bool)
+        left = np.median([view.spread_left(spread) for view in views.values()], axis=0)
+        judged = Judged(left, weak=left > 0.7 * spread, in_conflict=np.zeros(len(paths), bool))
     else:
-        expected, weak, in_conflict = (values[telling] for values in posterior)
-    rows = {p: [UNSEEN, np.nan, spread[i], expected[i]] for i, p in enumerate(paths)}
-    short, findings, tangled = _short_names(paths), [], []
-    ratios: dict[int, dict[int, str]] = {}
-    for weights, form in combinations:
-        involved = np.flatnonzero(weights)
-        if len(involved) == 1:
-            rows[paths[involved[0]]][:2] = ALONE, error(np.sign(np.abs(weights)), False)
+        judged = Judged(*(values[telling] for values in posterior))
+
+    short, basis = _short_names(paths), combinations(clearest[:3])
+    rows = {path: _Row(UNSEEN, np.nan, spread[i], judged.spread[i]) for i, path in enumerate(paths)}
+    for combination in basis:
+        if len(combination.involved) == 1:
+            (i,) = combination.involved
+            error = _median_error(clearest, np.sign(np.abs(combination.weights)), relative=False)
+            rows[paths[i]].status, rows[paths[i]].standard_error = judged.status(i), error
             continue
-        for i in involved.tolist():
-            rows[paths[i]][0] = COMBINED
-        if form is None:
-            tangled.append(involved)
-            continue
-        name = _written(weights, form, short)
-        rows[name] = [ALONE, error(weights, form == "product"), np.nan, np.nan]
-        if form == "product" and sorted(np.round(weights[involved], 3)) == [-1, 1]:
-            below = int(np.argmin(weights))
-            ratios.setdefault(below, {})[int(np.argmax(weights))] = name
-        else:
-            findings.append(f"only {name} is determined")
-    for below, above in ratios.items():
-        runs = runs_of(short[i] for i in sorted([below, *above]))
-        if len(runs) == 1:
-            findings.append(f"only the ratios within {listing(runs)} are determined")
-        else:
-            findings += [f"only {name} is determined" for name in above.values()]
-    if tangled:
-        names = listing(runs_of(short[i] for i in np.unique(np.concatenate(tangled))), 20)
-        findings.append(f"only {counted(len(tangled), 'combination')} of {names} can be determined")
-    for i, path in enumerate(paths):
-        if rows[path][0] == ALONE and (in_conflict[i] or weak[i]):
-            rows[path][0] = CONFLICT if in_conflict[i] else WEAK
+        for i in combination.involved:
+            rows[paths[i]].status = COMBINED
+        if combination.form is not None:
+            error = _median_error(clearest, combination.weights, combination.form == PRODUCT)
+            rows[combination.written(short)] = _Row(ALONE, error)
+    findings = _in_words([x for x in basis if len(x.involved) > 1], short)
     for status, words in _FINDINGS.items():
-        if chosen := [short[i] for i, path in enumerate(paths) if rows[path][0] == status]:
+        if chosen := [short[i] for i, path in enumerate(paths) if rows[path].status == status]:
             findings.append(f"{words}: {listing(runs_of(chosen), 40)}")
-    whole_point = next(x for x in points if np.array_equal(x[telling], pairs[best[0]][1]))
-    variables, seen = jax.device_get(program(whole_point)[1]), spaces[best[0]][0] * spread
+    of_variables = jax.device_get(program(points[order[0]]).of_variables)
     for path, (name, position) in derived.items():
-        # It is determined if it does not move in any direction that the data cannot see.
-        slope = np.reshape(variables[name], (-1, telling.size))[position, telling] * spread
-        hidden = np.linalg.norm(slope - seen.T @ (seen @ slope)) > 1e-5 * np.linalg.norm(slope)
-        rows[path] = [COMBINED if hidden else ALONE, np.nan, np.nan, np.nan]
-    table = pd.DataFrame([[name, *row] for name, row in rows.items()], columns=_COLUMNS)
+        slope = np.reshape(of_variables[name], (-1, telling.size))[position, telling]
+        rows[path] = _Row(ALONE if clearest[0].sees(slope, spread) else COMBINED)
+    table = pd.DataFrame([[name, *astuple(row)] for name, row in rows.items()], columns=_COLUMNS)
     return Identification(len(paths), rank, findings, table.set_index("path"))
 
 
-def _row_space(slopes: np.ndarray, spread: np.ndarray) -> tuple[np.ndarray, float]:
-    """A basis of the directions that the data see, and how clearly the weakest is seen."""
-    # Rows count alike here: whether a direction is seen does not depend on the noise.
-    slopes = slopes * spread
-    lengths = np.linalg.norm(slopes, axis=1, keepdims=True)
-    slopes = slopes / np.maximum(lengths, 1e-4 * lengths.max(initial=0) + 1e-300)
-    _, singular, vectors = np.linalg.svd(slopes, full_matrices=False)
-    rank = int(np.sum(singular > _RANK_TOLERANCE * singular.max(initial=0)))
-    return vectors[:rank] / spread, float(singular[rank - 1] / singular[0]) if rank else 0.0
+def _median_error(views: list[View], weights: np.ndarray, relative: bool) -> float:
+    return float(np.median([view.standard_error(weights, relative) for view in views]))
 
 
-def _reduced(rows: np.ndarray, order: np.ndarray) -> np.ndarray:
-    """The reduced row echelon form, with columns taken in the order given."""
-    rows, done = np.linalg.qr(rows.T)[0].T.copy(), 0
-    for column in order:
-        if done == len(rows):
-            break
-        pivot = done + int(np.argmax(np.abs(rows[done:, column])))
-        if abs(rows[pivot, column]) > 1e-5:
-            rows[[done, pivot]] = rows[[pivot, done]]
-            rows[done] /= rows[done, column]
-            others = np.arange(len(rows)) != done
-            rows[others] -= np.outer(rows[others, column], rows[done])
-            done += 1
-    return np.where(np.abs(rows) > 1e-5, rows, 0)
+def _in_words(basis: list[Combination], names: list[str]) -> list[str]:
+    """Findings on combinations of several parameters. Ratios within one array are told once."""
+
+    def only(combination: Combination) -> str:
+        return f"only {combination.written(names)} is determined"
+
+    findings = [only(x) for x in basis if x.form is not None and not x.is_a_ratio]
+    by_divisor: dict[int, list[Combination]] = {}
+    for combination in basis:
+        if combination.is_a_ratio:
+            by_divisor.setdefault(int(np.argmin(combination.weights)), []).append(combination)
+    for ratios in by_divisor.values():
+        runs = runs_of(names[i] for i in _involved(ratios))
+        if len(runs) == 1:
+            findings.append(f"only the ratios within {listing(runs)} are determined")
+        else:
+            findings += map(only, ratios)
+    if tangled := [x for x in basis if x.form is None]:
+        among = listing(runs_of(names[i] for i in _involved(tangled)), 20)
+        findings.append(f"only {counted(len(tangled), 'combination')} of {among} can be determined")
+    return findings
 
 
-def _combinations(
-    spaces: list[np.ndarray], points: list[np.ndarray]
-) -> list[tuple[np.ndarray, Any]]:
-    """A basis of what is determined: weights, each with "product", "sum", or None if neither."""
-    if not len(spaces[0]):
-        return []
-    size = spaces[0].shape[1]
-    # Leading with the parameters that no other stands in for gives products with no quotients.
-    leverage = np.sum(np.linalg.qr((spaces[0] * points[0]).T)[0] ** 2, axis=1)
-    rolled = [np.roll(np.arange(size), -k) for k in range(0, size, max(1, size // 24))]
-    options = []
-    for order in [np.arange(size)[::-1], *rolled, np.argsort(leverage), np.argsort(-leverage)]:
-        products = np.array([_reduced(s * x, order) for s, x in zip(spaces, points, strict=True)])
-        sums = np.array([_reduced(space, order) for space in spaces])
-        found = []
-        for product, total in zip(products.swapaxes(0, 1), sums.swapaxes(0, 1), strict=True):
-            steady = [len(x) > 1 and np.ptp(x, axis=0).max() < 1e-4 for x in (product, total)]
-            form = "product" if steady[0] else "sum" if steady[1] else None
-            found.append((total[0] if form == "sum" else product[0], form))
-        cost = [
-            (f is None, np.sum(w < 0), np.sum(np.abs(w - w.round()) > 1e-3), np.sum(w != 0))
-            for w, f in found
-        ]
-        options.append((tuple(np.sum(cost, axis=0)), found))
-    return min(options, key=lambda option: option[0])[1]
+def _involved(some: list[Combination]) -> list[int]:
+    return sorted({i for combination in some for i in combination.involved})
 
 
 def _short_names(paths: list[str]) -> list[str]:
@@ -301,24 +255,3 @@ def _short_names(paths: list[str]) -> list[str]:
         for path in paths
     ]
     return short if len(set(short)) == len(short) else paths
-
-
-def _written(weights: np.ndarray, form: str, names: list[str]) -> str:
-    def number(x: float) -> str:
-        near = Fraction(x).limit_denominator(12)
-        return str(near) if abs(near - x) < 1e-3 else f"{x:.3g}"
-
-    text = ""
-    order = sorted(
-        np.flatnonzero(weights), key=lambda i: (weights[i] < 0, "transmission" not in names[i])
-    )
-    for i in order:
-        size = number(abs(weights[i]))
-        if form == "product":
-            term = names[i] + {"1": "", "2": "²"}.get(size, f"^({size})")
-            text += (" × " if weights[i] > 0 else " / ") + term
-        else:
-            text += (" + " if weights[i] > 0 else " - ") + (
-                names[i] if size == "1" else f"{size} {names[i]}"
-            )
-    return text[3:]

@@ -77,9 +77,14 @@ def fitnesses(density: Density, points: Array) -> Fitness:
     return for_each(lambda point: _fitness(density, density.locate(point).case), points)
 
 
-def sensitivities(density: Density, free: Array) -> tuple[Array, dict[str, Array]]:
-    """d mean / d free value for each observed row, in units of its noise; and d variable / d free."""
+class Slopes(NamedTuple):
+    """By each free value."""
 
+    of_data: Array  # the mean of each observed row, in units of its noise
+    of_variables: dict[str, Array]
+
+
+def sensitivities(density: Density, free: Array) -> Slopes:
     if isinstance(density.integrator, EvenSteps):
         density = with_fields(density, integrator=replace(density.integrator, forward_mode=True))
 
@@ -93,4 +98,4 @@ def sensitivities(density: Density, free: Array) -> tuple[Array, dict[str, Array
         return (rows, density.variables(case)), jnp.concatenate(weights)
 
     (slopes, variables), weights = jax.jacfwd(means, has_aux=True)(free)
-    return slopes * weights[:, None], variables
+    return Slopes(slopes * weights[:, None], variables)

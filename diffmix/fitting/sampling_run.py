@@ -110,7 +110,7 @@ class SamplingRun:
                 density.unknowns,
                 density.given,
                 lambda u, prior: u.constrain(
-                    density.part(point, u), prior, density.part(density.bend, u)
+                    density.part(point, u), prior, density.part(density.transform, u)
                 )[0],
             )
             model = case.model.checked()

@@ -35,7 +35,9 @@ def _both(
     density: Density, reference: Density, points: np.ndarray, advance: Advance
 ) -> tuple[Fitness, Fitness]:
     cheap = Compiled(predictions, density).over(points).fitness
-    return cheap, Compiled(fitnesses, reference.with_bend(density.bend)).over(points, advance)
+    return cheap, Compiled(fitnesses, reference.with_transform(density.transform)).over(
+        points, advance
+    )
 
 
 def hides_mass(density: Density, reference: Density, visited: np.ndarray, advance: Advance) -> bool:

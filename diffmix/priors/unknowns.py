@@ -68,7 +68,7 @@ class Unknown(eqx.Module):
             walk, dist.transforms.ExpTransform(), validate_args=False
         )
 
-    def constrain(self, u: Array, prior: "Distribution", bend: Number) -> tuple[Array, Array]:
+    def constrain(self, u: Array, prior: "Distribution", transform: Number) -> tuple[Array, Array]:
         """A value from unbounded coordinates, and the log of its derivative."""
         if self._is_standardized(prior):
             base = getattr(prior, "base_dist", prior)
@@ -80,10 +80,10 @@ class Unknown(eqx.Module):
         if low is None and high is None:
             return u, 0 * u
         edge, span, capped = _extent(low, high)
-        distance, slope = to_distance(u, bend, capped, jnp)
+        distance, slope = to_distance(u, transform, capped, jnp)
         return edge + span * distance, slope + jnp.log(abs(span))
 
-    def unconstrain(self, x: Array, prior: "Distribution", bend: Number) -> Array:
+    def unconstrain(self, x: Array, prior: "Distribution", transform: Number) -> Array:
         if self._is_standardized(prior):
             base = getattr(prior, "base_dist", prior)
             x = (x if base is prior else jnp.log(x)) - base.loc
@@ -94,7 +94,7 @@ class Unknown(eqx.Module):
         if low is None and high is None:
             return x
         edge, span, capped = _extent(low, high)
-        return from_distance((x - edge) / span, bend, capped, jnp)
+        return from_distance((x - edge) / span, transform, capped, jnp)
 
     def _is_standardized(self, prior: "Distribution") -> bool:
         """Hierarchical normals are sampled as standard ones, which removes their funnel."""

@@ -1,12 +1,12 @@
 """The unbounded coordinates in which a bounded parameter is sampled.
 
 Data often fix only a sum or a product of parameters. In the usual logit or logarithm such a ridge
-is curved, and NUTS crawls along it. Two numbers, the `bend` of a coordinate, straighten it:
+is curved, and NUTS crawls along it. Two numbers, the `transform` of a coordinate, straighten it:
 
 - a knee above 1 makes it nearly the logarithm until close to the upper bound, which suits products;
 - a wall above 0 makes it nearly the value itself, except within 1 / wall of a bound, which suits sums.
 
-Every bend gives the same posterior. Warm-up chooses the one in which that looks most normal.
+Every transform gives the same posterior. Warm-up chooses the one in which that looks most normal.
 """
 
 from collections.abc import Sequence
@@ -23,13 +23,13 @@ _WALLS = (2, 4, 8)  # per standard deviation of the draws
 
 
 class Block(NamedTuple):
-    """The coordinates of one prior. They are bent alike."""
+    """The coordinates of one prior. They are transformed alike."""
 
     where: slice
     capped: bool  # whether it has two bounds
 
 
-def unbent(size: int) -> np.ndarray:
+def plain_transform(size: int) -> np.ndarray:
     """(knee and wall, coordinate) for the plain logit or logarithm."""
     return np.array([np.ones(size), np.full(size, _NO_WALL)])
 
@@ -43,10 +43,10 @@ def _log_expm1(x: AnyArray, xp: ModuleType) -> AnyArray:
 
 
 def to_distance(
-    u: AnyArray, bend: AnyArray, capped: bool, xp: ModuleType = np
+    u: AnyArray, transform: AnyArray, capped: bool, xp: ModuleType = np
 ) -> tuple[AnyArray, AnyArray]:
     """The distance from the bound, as a share of the range if `capped`, and its log derivative."""
-    knee, wall = bend
+    knee, wall = transform
     level, slope = u, 0
     if capped:
         level = _log_sigmoid(knee * u, xp)
@@ -57,9 +57,9 @@ def to_distance(
 
 
 def from_distance(
-    distance: AnyArray, bend: AnyArray, capped: bool, xp: ModuleType = np
+    distance: AnyArray, transform: AnyArray, capped: bool, xp: ModuleType = np
 ) -> AnyArray:
-    knee, wall = bend
+    knee, wall = transform
     level = _log_expm1(wall * xp.maximum(distance, 1e-250), xp)
     if not capped:
         return level - xp.log(wall)
@@ -67,13 +67,13 @@ def from_distance(
     return level - xp.log(-xp.expm1(knee * level)) / knee
 
 
-def _rebent(
+def _retransformed(
     u: AnyArray, gradient: AnyArray, old: AnyArray, new: AnyArray, capped: bool
 ) -> tuple[AnyArray, AnyArray]:
-    """Points of one block, and the potential's gradients there, under another bend."""
+    """Points of one block, and the potential's gradients there, under another transform."""
 
-    def curvature(u: AnyArray, bend: AnyArray) -> AnyArray:
-        ahead, behind = (to_distance(u + step, bend, capped)[1] for step in (1e-5, -1e-5))
+    def curvature(u: AnyArray, transform: AnyArray) -> AnyArray:
+        ahead, behind = (to_distance(u + step, transform, capped)[1] for step in (1e-5, -1e-5))
         return (ahead - behind) / 2e-5
 
     distance, slope = to_distance(u, old, capped)
@@ -82,11 +82,13 @@ def _rebent(
     return v, (gradient + curvature(u, old)) * stretch - curvature(v, new)
 
 
-def rebent(rows: np.ndarray, blocks: Sequence[Block], old: AnyArray, new: AnyArray) -> np.ndarray:
-    """Rows of (point, gradient), from one bend to another."""
+def retransformed(
+    rows: np.ndarray, blocks: Sequence[Block], old: AnyArray, new: AnyArray
+) -> np.ndarray:
+    """Rows of (point, gradient), from one transform to another."""
     moved = rows.copy()
     for where, capped in blocks:
-        moved[..., 0, where], moved[..., 1, where] = _rebent(
+        moved[..., 0, where], moved[..., 1, where] = _retransformed(
             rows[..., 0, where], rows[..., 1, where], old[:, where], new[:, where], capped
         )
     return moved
@@ -101,23 +103,23 @@ def _roughness(rows: np.ndarray) -> float:
     return float(np.linalg.norm(roots[0] @ roots[1].T, "nuc")) / len(centered)
 
 
-def best_bend(rows: np.ndarray, blocks: Sequence[Block], bend: np.ndarray) -> np.ndarray:
-    """The bend that suits (chain, draw, point and gradient, coordinate), drawn under `bend`."""
+def best_transform(rows: np.ndarray, blocks: Sequence[Block], transform: np.ndarray) -> np.ndarray:
+    """The transform that suits (chain, draw, point and gradient, coordinate), drawn under `transform`."""
     if rows.shape[0] * rows.shape[1] < 4 * rows.shape[-1]:
-        return bend
+        return transform
     spread = np.ones(rows.shape[-1])
     for where, capped in blocks:
-        distance, _ = to_distance(rows[:, :, 0, where], bend[:, where], capped)
+        distance, _ = to_distance(rows[:, :, 0, where], transform[:, where], capped)
         spread[where] = np.maximum(distance.std(axis=(0, 1)), 1e-4 * distance.mean(axis=(0, 1)))
-    plain = unbent(len(spread))
+    plain = plain_transform(len(spread))
     options = [plain * [[knee], [1]] for knee in _KNEES]
     options += [np.array([plain[0], wall / spread]) for wall in _WALLS]
-    best, moved, least = bend.copy(), rows, _roughness(rows)
-    # A ridge between two priors straightens only if both bend, so all move together first.
+    best, moved, least = transform.copy(), rows, _roughness(rows)
+    # A ridge between two priors straightens only if both change, so all move together first.
     for some in [blocks, *([block] for block in blocks if len(blocks) > 1)]:
         for option in options:
             with np.errstate(all="ignore"):
-                trial = rebent(moved, some, best, option)
+                trial = retransformed(moved, some, best, option)
             if (found := _roughness(trial)) < least:
                 moved, least = trial, found
                 for where, _ in some:

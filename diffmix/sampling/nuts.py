@@ -21,7 +21,7 @@ from ..core.arrays import AnyArray
 from ..core.compiled import Compiled
 from ..core.progress import Advance
 from .checkpoint import Arrays, Checkpoint
-from .coordinates import best_bend, rebent
+from .coordinates import best_transform, retransformed
 from .leapfrog import DIVERGENCE, Trail, splitting
 from .target import LogDensity, Potential, potential
 from .warping import Warp, best_warp
@@ -206,10 +206,13 @@ def _straighten(
     density: Density, chains: list[Chain], metric: Metric, draws: Draws
 ) -> tuple[Density, list[Chain], Metric]:
     """The density, the chains and the metric, in the coordinates that suit these plain draws."""
-    blocks, bend = density.blocks, np.asarray(density.bend)
+    blocks, transform = density.blocks, np.asarray(density.transform)
     before = np.stack([draws.points, draws.gradients], axis=2)
-    better = best_bend(before, blocks, bend)
-    after, density = rebent(before, blocks, bend, better), density.with_bend(better)
+    better = best_transform(before, blocks, transform)
+    after, density = (
+        retransformed(before, blocks, transform, better),
+        density.with_transform(better),
+    )
     warp = best_warp(after[:, :, 0], after[:, :, 1])
     evaluate, moved = as_potential(density, len(metric.covariance)), []
     for chain, point in zip(chains, after[:, -1, 0], strict=True):

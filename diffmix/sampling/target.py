@@ -18,14 +18,14 @@ Potential = Callable[[np.ndarray], tuple[float, np.ndarray]]
 
 class LogDensity(Protocol):
     @property
-    def bend(self) -> AnyArray:
+    def transform(self) -> AnyArray:
         """The present choice of coordinates; see `coordinates.py`."""
 
     @property
     def blocks(self) -> Sequence[Block]:
         """The coordinates that can be chosen anew."""
 
-    def with_bend(self, bend: np.ndarray) -> Self: ...
+    def with_transform(self, transform: np.ndarray) -> Self: ...
 
     def log_prob(self, point: Array) -> Array: ...
 

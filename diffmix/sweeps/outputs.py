@@ -155,7 +155,7 @@ class Job(eqx.Module):
     def _measures(self, model: Model, outcome: Outcome | None, gradients: bool) -> Arrays:
         run, peak = None, dict[str, Array]()
         if outcome is not None:
-            (states, counts, _, _), flows = outcome.run, self._flows()
+            states, counts, flows = outcome.run.states, outcome.run.counts, self._flows()
             none, every = jnp.zeros_like(states[1:, 0]), counters.all_counters(model)
             counts = jnp.stack(
                 [counts[:, flows.index(f)] if f in flows else none for f in every], 1

@@ -31,6 +31,12 @@ class Edge(NamedTuple):
     route: Route | None
 
 
+class _Elimination(NamedTuple):
+    between: Array
+    leaving: Array
+    inverse: Array
+
+
 def invert(between: Array, leaving: Array) -> Array:
     """The inverse of each block's matrix of outflows, as (to, from, block).
 
@@ -45,20 +51,20 @@ def invert(between: Array, leaving: Array) -> Array:
         return jnp.moveaxis(jnp.linalg.inv(jnp.moveaxis(matrix, -1, 0)), 0, -1)
     position = jnp.arange(size)
 
-    def eliminate(k: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+    def eliminate(k: Array, carry: _Elimination) -> _Elimination:
         between, leaving, inverse = carry
         column = between[:, k]
         pivot = leaving[k] + jnp.sum(jnp.where((position > k)[:, None], column, 0), axis=0)
         row, inverse_row = between[k] / pivot[None], inverse[k] / pivot[None]
         here = (position == k)[:, None, None]
-        return (
+        return _Elimination(
             jnp.where(here, row[None], between + column[:, None] * row[None]),
             leaving + leaving[k][None] * row,
             jnp.where(here, inverse_row[None], inverse + column[:, None] * inverse_row[None]),
         )
 
-    start = (between, leaving, jnp.broadcast_to(eye, between.shape))
-    return jax.lax.fori_loop(0, size, eliminate, start, unroll=size <= _LARGEST_UNROLLED)[2]
+    start = _Elimination(between, leaving, jnp.broadcast_to(eye, between.shape))
+    return jax.lax.fori_loop(0, size, eliminate, start, unroll=size <= _LARGEST_UNROLLED).inverse
 
 
 def times(blocks: Array, vectors: Array) -> Array:

@@ -50,13 +50,13 @@ def _is_sum_of_some(series: np.ndarray, others: np.ndarray, nested: bool) -> boo
 
 def refuse_hidden_totals(sheet: Sheet, rows: pd.DataFrame, column: str, options: Options) -> None:
     """Refuse to add up `rows` over a column if some of its labels already add up others."""
-    labels, times = (pd.factorize(rows[name]) for name in (column, "start"))
-    shape = len(labels[1]), len(times[1])
+    (label, labels), (time, times) = pd.factorize(rows[column]), pd.factorize(rows["start"])
+    shape = len(labels), len(times)
     if options.trusts_labels or shape[0] < 3 or shape[1] < 3 or shape[0] * shape[1] > 2e7:
         return
-    cells = np.bincount(labels[0] * shape[1] + times[0], rows["low"].fillna(0), shape[0] * shape[1])
+    cells = np.bincount(label * len(times) + time, rows["low"].fillna(0), shape[0] * shape[1])
     order = np.argsort(-cells.reshape(shape).sum(axis=1), kind="stable")
-    series, names = cells.reshape(shape)[order], labels[1][order]
+    series, names = cells.reshape(shape)[order], labels[order]
     is_part = np.array([not is_total(name, options) for name in names])
     layers = layers_under(series[0], series[1:])
     hidden = [

@@ -13,11 +13,11 @@ from diffmix.sampling import diagnostics, nuts
 from diffmix.sampling.checkpoint import Checkpoint
 from diffmix.sampling.coordinates import (
     Block,
-    best_bend,
+    best_transform,
     from_distance,
-    rebent,
+    plain_transform,
+    retransformed,
     to_distance,
-    unbent,
 )
 
 pytestmark = pytest.mark.computes
@@ -25,19 +25,19 @@ DISTANCES = np.array([1e-12, 1e-3, 0.3, 0.9, 1 - 1e-9])
 
 
 @pytest.mark.parametrize("capped", [True, False])
-@pytest.mark.parametrize("bend", [(1, 1e-30), (8, 1e-30), (1, 30.0), (1, 1e5)])
-def test_a_bend_is_one_to_one_and_knows_its_derivative(bend, capped):
-    u = from_distance(DISTANCES, bend, capped)
-    distance, slope = to_distance(u, bend, capped)
+@pytest.mark.parametrize("transform", [(1, 1e-30), (8, 1e-30), (1, 30.0), (1, 1e5)])
+def test_a_transform_is_one_to_one_and_knows_its_derivative(transform, capped):
+    u = from_distance(DISTANCES, transform, capped)
+    distance, slope = to_distance(u, transform, capped)
     assert_allclose(distance, DISTANCES, rtol=1e-10)
-    exact = jax.vmap(jax.grad(lambda u: to_distance(u, bend, capped, jnp)[0]))(u)
+    exact = jax.vmap(jax.grad(lambda u: to_distance(u, transform, capped, jnp)[0]))(u)
     assert_allclose(np.exp(slope), exact, rtol=1e-6)
 
 
 def test_the_plain_coordinates_are_the_logit_and_the_logarithm():
     u = np.linspace(-30, 30, 7)
-    assert_allclose(to_distance(u, unbent(7), True)[0], special.expit(u), rtol=1e-12)
-    assert_allclose(to_distance(u, unbent(7), False)[0], np.exp(u), rtol=1e-12)
+    assert_allclose(to_distance(u, plain_transform(7), True)[0], special.expit(u), rtol=1e-12)
+    assert_allclose(to_distance(u, plain_transform(7), False)[0], np.exp(u), rtol=1e-12)
 
 
 @pytest.mark.parametrize("ridge", ["sum", "product"])
@@ -48,26 +48,28 @@ def test_the_bend_chosen_straightens_the_ridge(ridge):
     draws = np.random.default_rng(0).multivariate_normal(center, covariance, 400)
     draws = np.exp(draws) if ridge == "product" else draws
 
-    def rows(bend):
+    def rows(transform):
         def potential(u):
-            x, slope = to_distance(u, bend, True, jnp)
+            x, slope = to_distance(u, transform, True, jnp)
             y, stretch = (jnp.log(x), jnp.log(x).sum()) if ridge == "product" else (x, 0)
             return (
                 (y - center) @ np.linalg.inv(covariance) @ (y - center) / 2 + stretch - slope.sum()
             )
 
-        u = from_distance(draws, bend, True)
+        u = from_distance(draws, transform, True)
         return np.stack([u, jax.vmap(jax.grad(potential))(u)], axis=1)[None]
 
-    blocks, plain = [Block(slice(0, 1), True), Block(slice(1, 2), True)], unbent(2)
-    bend = best_bend(rows(plain), blocks, plain)
-    assert (bend[0] > 1).all() if ridge == "product" else (bend[1] > 1).all()
+    blocks, plain = [Block(slice(0, 1), True), Block(slice(1, 2), True)], plain_transform(2)
+    transform = best_transform(rows(plain), blocks, plain)
+    assert (transform[0] > 1).all() if ridge == "product" else (transform[1] > 1).all()
     assert (
-        np.corrcoef(rows(bend)[0, :, 0].T)[0, 1]
+        np.corrcoef(rows(transform)[0, :, 0].T)[0, 1]
         < -0.998
         < np.corrcoef(rows(plain)[0, :, 0].T)[0, 1]
     )
-    assert_allclose(rebent(rows(plain), blocks, plain, bend), rows(bend), rtol=1e-5, atol=1e-6)
+    assert_allclose(
+        retransformed(rows(plain), blocks, plain, transform), rows(transform), rtol=1e-5, atol=1e-6
+    )
 
 
 class Funnel(eqx.Module):
@@ -95,10 +97,10 @@ def test_steps_that_split_sample_the_neck_of_a_funnel_exactly():
 class EightSchools(eqx.Module):
     """Rubin's example in its centered form, whose funnel no sampler of this kind gets through."""
 
-    bend: np.ndarray
+    transform: np.ndarray
     blocks = ()
 
-    def with_bend(self, bend):
+    def with_transform(self, transform):
         return self
 
     def log_prob(self, u):
@@ -114,7 +116,7 @@ class EightSchools(eqx.Module):
 
 @pytest.mark.slow
 def test_the_centered_eight_schools_are_not_called_converged():
-    density, start = EightSchools(unbent(10)), np.ones(10)
+    density, start = EightSchools(plain_transform(10)), np.ones(10)
     chains = [nuts.new_chain(start, *nuts.as_potential(density, 10)(start), i) for i in range(4)]
     options = {"goal": 0.9, "threads": 2, "checkpoint": Checkpoint(), "advance": lambda _: None}
     _, draws = nuts.sample(density, chains, np.eye(10), warmup=400, draws=8000, **options)
