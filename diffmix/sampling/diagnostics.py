@@ -59,7 +59,9 @@ def falls_just_short(draws: np.ndarray, stats: Mapping[str, np.ndarray]) -> bool
     healthy = stats["diverging"].mean() < MAX_DIVERGENT and stats["one_way"].mean() < MAX_ONE_WAY
     # Thinning would flatter a low E-BFMI.
     healthy &= trajectory_facts(stats)["min_e_bfmi"] >= MIN_E_BFMI
-    within_reach = r_hat < 1.05 and ess > MIN_ESS / 3 and draws[0].size >= 2 * MIN_ESS
+    # The tails' ESS is no guide to that: in a short run, one stay in a tail sets it.
+    within_reach = r_hat < 1.05 and found["ess_bulk"].min() > MIN_ESS / 3
+    within_reach &= draws[0].size >= 2 * MIN_ESS
     # The margins are for the quantities that are worked out from these later.
     return bool(healthy and within_reach and (r_hat >= MAX_R_HAT - 5e-4 or ess <= 1.05 * MIN_ESS))
 

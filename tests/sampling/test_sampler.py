@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 from arviz_stats.base import array_stats
 from numpy.testing import assert_allclose
-from scipy import special
+from scipy import signal, special
 
 from diffmix.core.compiled import Compiled
 from diffmix.sampling import diagnostics, nuts
@@ -19,6 +19,7 @@ from diffmix.sampling.coordinates import (
     retransformed,
     to_distance,
 )
+from diffmix.sampling.diagnostics import falls_just_short
 
 pytestmark = pytest.mark.computes
 DISTANCES = np.array([1e-12, 1e-3, 0.3, 0.9, 1 - 1e-9])
@@ -143,3 +144,13 @@ def test_a_warp_straightens_a_banana_and_leaves_a_normal_alone():
     np.testing.assert_allclose(warp.to_plain(straight, pulled), (points, slopes), atol=1e-9)
     # The raw short axis has a variance of 9, of which 1 is not the bend's.
     assert np.linalg.det(np.cov(straight.reshape(-1, 3).T)) < 2 * np.linalg.det(mixing) ** 2
+
+
+@pytest.mark.parametrize(("memory", "runs_on"), [(0, False), (0.88, True), (0.995, False)])
+def test_chains_run_on_only_if_that_would_be_enough(memory, runs_on):
+    """4,000 draws of an autoregression are worth 4,000 (1 - memory) / (1 + memory)."""
+    noise = np.random.default_rng(0).normal(size=(2, 4, 1200))
+    draws = signal.lfilter([1], [1, -memory], noise[:1])[..., 200:]
+    calm = np.zeros((4, 1000))
+    stats = {"diverging": calm, "one_way": calm, "energy": noise[1, :, 200:]}
+    assert falls_just_short(draws, stats) == runs_on
