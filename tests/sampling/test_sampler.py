@@ -19,7 +19,7 @@ from diffmix.sampling.coordinates import (
     retransformed,
     to_distance,
 )
-from diffmix.sampling.diagnostics import falls_just_short
+from diffmix.sampling.diagnostics import convergence, falls_just_short
 
 pytestmark = pytest.mark.computes
 DISTANCES = np.array([1e-12, 1e-3, 0.3, 0.9, 1 - 1e-9])
@@ -154,3 +154,11 @@ def test_chains_run_on_only_if_that_would_be_enough(memory, runs_on):
     calm = np.zeros((4, 1000))
     stats = {"diverging": calm, "one_way": calm, "energy": noise[1, :, 200:]}
     assert falls_just_short(draws, stats) == runs_on
+
+
+def test_one_stay_in_a_tail_does_not_stop_chains_from_running_on():
+    draws, energy = np.random.default_rng(0).normal(size=(2, 1, 4, 1000))
+    draws[0, 0, 400:500] = -2 - abs(draws[0, 0, 400:500]) / 4
+    calm = np.zeros((4, 1000))
+    assert convergence(draws)["ess_tail"] < 400 / 3
+    assert falls_just_short(draws, {"diverging": calm, "one_way": calm, "energy": energy[0]})
