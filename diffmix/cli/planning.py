@@ -98,7 +98,8 @@ def sweep(
     with located(model):
         options, subject = study.sweep, study.model
         if posterior is not None:
-            options["design"] = _fit_under(dm.load_study(model), posterior)
+            as_written = dm.load_study(model) if values else study  # --set goes on top of the fit.
+            options["design"] = _fit_under(as_written, posterior)
             subject = options["design"].model.replace(assignments(values))
         if "design" not in options:
             raise DiffmixError("sweep has no design. Add [sweep.grid], or pass --posterior.")

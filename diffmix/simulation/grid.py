@@ -88,7 +88,7 @@ class _Forth(NamedTuple):
     """Between the stages of a step.
 
     XLA works a value out anew for each use, unless a loop hands it on. So each stage prepares the
-    next one's `state`, and on the way back `by_move`.
+    next one's `state`, and on the way back `by_move`. What the last one prepares is not used.
     """
 
     y: Array  # with the moves so far
@@ -163,10 +163,8 @@ def _(kept: _Kept, by_ends: Array, varied: _Course, course: _Course, plan: _Plan
     """The gradient by each varied number, given that by the end of each segment."""
     (moving, fixed), method = eqx.partition(course, varied), plan.method
     rows, stages = course.equations.state_rows, len(method.nodes)
-    nothing, weights = (
-        method.no_memory(course.y0[:rows]),
-        jnp.asarray(method.weights, by_ends.dtype),
-    )
+    nothing = method.no_memory(course.y0[:rows])
+    weights = jnp.asarray(method.weights, by_ends.dtype)
 
     def add(one: PyTree, other: PyTree) -> PyTree:
         return jax.tree.map(jnp.add, one, other)

@@ -217,11 +217,8 @@ def compare(name: str, peers: list[str], folder: str) -> None:
 
     def taken_beyond_compiling(solve: Solver) -> float:
         """gradsolve compiles at every call, so a call with few scenarios is taken off."""
-        setting, few, many = (
-            loosest(solve, TOLERANCES),
-            len(values) // 64,
-            max(len(values) // 4, 512),
-        )
+        setting = loosest(solve, TOLERANCES)
+        few, many = len(values) // 64, max(len(values) // 4, 512)
         less, more = (seconds(partial(solve, values[:n], setting), 0, 1) for n in (few, many))
         return 1e6 * (more - less) / (many - few)
 
