@@ -50,3 +50,13 @@ def strict_ranks():
 
     with jax.numpy_rank_promotion("raise"):
         yield
+
+
+@pytest.fixture
+def empty_cache(tmp_path, monkeypatch):
+    """For a test that counts what is compiled, which must not depend on the tests before it."""
+    from diffmix.core.compiled import forget_programs
+
+    monkeypatch.setenv("DIFFMIX_CACHE", str(tmp_path))
+    forget_programs()
+    return tmp_path

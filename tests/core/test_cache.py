@@ -17,10 +17,8 @@ from diffmix.core.compiled import forget_programs
 
 
 @pytest.fixture
-def folder(tmp_path, monkeypatch):
-    monkeypatch.setenv("DIFFMIX_CACHE", str(tmp_path))
-    forget_programs()
-    return tmp_path / "programs"
+def folder(empty_cache):
+    return empty_cache / "programs"
 
 
 @pytest.fixture

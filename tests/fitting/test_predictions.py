@@ -101,12 +101,13 @@ def test_loo_prefers_assortative_mixing_when_that_made_the_data():
 
 
 @pytest.mark.slow
-def test_calibration_passes_a_right_likelihood_and_catches_a_wrong_one():
+def test_calibration_passes_a_right_likelihood_and_catches_a_wrong_one(empty_cache):
     options = {"until": 20, "datasets": 100, "progress": False}
     compiled = []
 
     def listen(event, _, fun_name="", **__):
-        compiled.extend([fun_name] * ("backend_compile" in event))
+        if "backend_compile" in event:
+            compiled.append(fun_name)
 
     jax.monitoring.register_event_duration_secs_listener(listen)
     assert not dm.calibrate(MODEL, PRIORS, dm.Incidence(), **options).failures
