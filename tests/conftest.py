@@ -11,11 +11,16 @@ from hypothesis import settings
 os.environ.setdefault(
     "DIFFMIX_CACHE", str(Path(tempfile.gettempdir()) / f"diffmix-tests-{os.getuid()}")
 )
-# Most of the tests' time goes to tracing and compiling, which these two settings shorten.
+# Most of the tests' time goes to tracing and compiling, which these settings shorten.
 gc.set_threshold(100_000, 50, 100)
-# On this JAX, derivatives too can go through the quicker code generators that diffmix itself picks.
-OLDER = " --xla_cpu_use_fusion_emitters=false" * version("jax").startswith("0.10.")
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1" + OLDER)
+FLAGS = [
+    "--xla_backend_optimization_level=1",
+    "--xla_disable_hlo_passes=while-loop-invariant-code-motion",
+]
+if version("jax").startswith("0.10."):
+    # Derivatives too can then go through the quicker code generators that diffmix itself picks.
+    FLAGS.append("--xla_cpu_use_fusion_emitters=false")
+os.environ.setdefault("XLA_FLAGS", " ".join(FLAGS))
 
 import diffmix as dm  # noqa: E402
 

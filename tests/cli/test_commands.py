@@ -184,7 +184,7 @@ def test_a_second_run_of_a_command_compiles_nothing(stored, tmp_path):
         subprocess.run(
             command, check=True, env=os.environ | {"DIFFMIX_CACHE": str(tmp_path / "cache")}
         )
-        kept.append(sorted(path.name for path in (tmp_path / "cache").iterdir()))
+        kept.append(sorted(path.name for path in (tmp_path / "cache" / "programs").iterdir()))
     assert kept[0] and kept[0] == kept[1]
 
 

@@ -11,6 +11,7 @@ from scipy.interpolate import PchipInterpolator
 FUNCTIONS = {"sqrt": np.sqrt, "sum": np.sum, "exp": np.exp}
 NOT_RATES = ("compartments", "infectious", "flows", "transmission", "susceptibility")
 compiled = functools.cache(lambda formula: compile(formula, "formula", "eval"))
+smooth_curve = functools.cache(PchipInterpolator)
 
 
 def factor_of(change, time, inside):
@@ -30,7 +31,7 @@ def factor_of(change, time, inside):
     if kind == "schedule":
         return [1, *levels][np.searchsorted(knots, inside, "right")]
     if change["smooth"]:
-        return PchipInterpolator(knots, levels)(np.clip(time, knots[0], knots[-1]))
+        return smooth_curve(tuple(knots), tuple(levels))(np.clip(time, knots[0], knots[-1]))
     return np.interp(time, knots, levels)
 
 

@@ -249,7 +249,7 @@ def test_sixteen_workers_all_get_work_though_fifteen_join_late_and_calibrate_use
     pd.testing.assert_frame_equal(there.ranks, dm.calibrate(*given, **options).ranks)
 
 
-def test_a_sweep_does_without_unrolling_if_jax_changes(monkeypatch):
+def test_a_sweep_does_without_unrolling_if_jax_changes(monkeypatch, empty_cache):
     monkeypatch.setattr(unroll, "_evaluate", None)
     found = sweep({GAMMA: [0.25]}, {"unrolled_not": "infections"})
     assert_allclose(found["unrolled_not"], 0.790204, atol=1e-6)
