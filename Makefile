@@ -11,10 +11,10 @@ demo: $(VENV)/.core
 	$(BIN)/diffmix demo --out out/demo --overwrite
 
 test: $(VENV)/.dev
-	$(BIN)/python -m pytest -q -n 2 --dist loadfile
+	$(BIN)/python -m pytest -q -n 2 --dist loadfile $(TESTS)
 
 test-slow: $(VENV)/.dev
-	$(BIN)/python -m pytest -q -m slow -n 2
+	$(BIN)/python -m pytest -q -m slow -n 2 --dist worksteal
 
 test-oldest: $(VENV)/.dev
 	$(BIN)/python -m pip install -q uv
