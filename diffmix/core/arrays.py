@@ -32,7 +32,8 @@ def too_small_to_divide_by(like: AnyArray = float) -> float:
 def ratio(top: AnyArray, bottom: Number) -> Array:
     """top / bottom, and 0 where there is nobody to divide by."""
     some = bottom > too_small_to_divide_by(bottom)
-    return top * jnp.where(some, 1 / jnp.where(some, bottom, 1), 0)
+    # XLA stores a quotient. Were the choice made last, it would work out `bottom` for every use.
+    return top * (some / jnp.where(some, bottom, 1))
 
 
 def power(base: Array, exponent: Array) -> Array:

@@ -51,8 +51,17 @@ class _Step(NamedTuple):
     error: Cells
 
 
-def _step(field: Field, part: Array, length: Array, now: _Progress, once: Array) -> _Step:
-    """Over a `part` of the segment. `once` is 1, in a form that the compiler cannot see through."""
+def _stored(surely: Array, compute: Callable[[], Tree], like: Tree) -> Tree:
+    """What `compute` gives. `surely` is true, in a form that the compiler cannot see through.
+
+    XLA stores what goes into a branch and what comes out. It would otherwise work each number out
+    anew for each use, which takes several times as long.
+    """
+    return jax.lax.cond(surely, compute, lambda: like)
+
+
+def _step(field: Field, part: Array, length: Array, now: _Progress, surely: Array) -> _Step:
+    """Over a `part` of the segment."""
 
     def combined(weights: np.ndarray, slopes: list[Cells]) -> Cells:
         return [length * weighted(weights, each) for each in zip(*slopes, strict=True)]
@@ -60,10 +69,8 @@ def _step(field: Field, part: Array, length: Array, now: _Progress, once: Array)
     slopes = [now.slope]
     for row, node in zip(_TABLEAU.a_lower, _TABLEAU.c, strict=True):  # The last row ends the step.
         y = [a + b for a, b in zip(now.y, combined(row, slopes), strict=True)]
-        # A loop that runs once makes XLA store a stage's point and its slopes. It would otherwise
-        # work them out anew for each use, which takes several times as long.
         at = now.share + float(node) * part
-        slopes.append(jax.lax.fori_loop(0, once, lambda _, y, at=at: field(at, y), y))
+        slopes.append(_stored(surely, functools.partial(field, at, y), y))
     return _Step(y, slopes[-1], combined(_TABLEAU.b_error, slopes))
 
 
@@ -100,6 +107,7 @@ def solve_among_others(
         )
     most = 2 * capacity(accuracy.max_steps, len(segments.start))  # Rejected steps count too.
     apart = y0.shape[1] <= _MOST_UNROLLED[0] and y0.size <= _MOST_UNROLLED[1]
+    surely = spare >= 0
     phases = tuple(phase[0] for phase in segments.phases)
     slope_of = over_cells(
         lambda y, time, *phases: equations.field(y, time, phases), apart, y0, times[0], *phases
@@ -130,15 +138,19 @@ def solve_among_others(
         def advance(now: _Progress) -> _Progress:
             last = (1 - now.share) * span <= 1.01 * now.step
             part = jnp.where(last, 1 - now.share, now.step / span)
-            length = part * segment.length
-            after = _step(field, part, length, now, jnp.minimum(spare + 1, 1))
-            each = zip(*frozen((after.error, now.y, after.y)), strict=True)
-            errors = (
-                jnp.max(abs(e) / (atol + rtol * jnp.maximum(abs(a), abs(b)))) for e, a, b in each
-            )
-            error = functools.reduce(jnp.maximum, errors)
-            live = is_live(now)
-            kept = live & (error <= 1)
+            length = _stored(surely, lambda: part * segment.length, part)
+            after, live = _step(field, part, length, now, surely), is_live(now)
+
+            def largest_error() -> Array:
+                each = zip(*frozen((after.error, now.y, after.y)), strict=True)
+                errors = (
+                    jnp.max(abs(e) / (atol + rtol * jnp.maximum(abs(a), abs(b))))
+                    for e, a, b in each
+                )
+                return jnp.where(live, functools.reduce(jnp.maximum, errors), jnp.inf)
+
+            error = _stored(surely, largest_error, now.strain)
+            kept = error <= 1
             # Gustafsson's controller, in powers that square roots give: those run on vector units.
             strain = jnp.sqrt(jnp.sqrt(jnp.sqrt(jnp.sqrt(jnp.maximum(error, 1e-10)))))
             factor = jnp.clip(0.9 * jnp.where(kept, now.strain, 1) / strain**3, 0.2, 5)
