@@ -29,8 +29,13 @@ from . import cache
 
 _LIBRARIES = "jax jaxlib equinox diffrax optimistix lineax numpyro optax numpy scipy".split()  # noqa: SIM905
 _KNOWN_CODE = {"diffmix", "builtins", "copyreg", *_LIBRARIES}
-# Where XLA still has its older code generators, they compile in half the time and run as fast.
-_OPTIONS = {"xla_cpu_use_fusion_emitters": False}
+# Options of XLA, each used only where XLA knows it and the user has not set it.
+_OPTIONS: dict[str, bool | int] = {
+    # Its older code generators compile in half the time, and run as fast.
+    "xla_cpu_use_fusion_emitters": False,
+    # It otherwise leaves half of the widest vector units idle.
+    "xla_cpu_prefer_vector_width": 512,
+}
 
 
 class _Shortcut(NamedTuple):
@@ -75,7 +80,7 @@ def _machine() -> str:
 def _key(content: bytes) -> str:
     # Most of JAX's settings come with its import. The others only steer its GPU kernels.
     settings = sorted((k, str(v)) for k, v in jax.config.values.items() if not _is_of_kernels(k))
-    around = repr((_machine(), settings, os.environ.get("XLA_FLAGS")))
+    around = repr((_machine(), settings, _OPTIONS, os.environ.get("XLA_FLAGS")))
     return hashlib.sha256(around.encode() + content).hexdigest()
 
 
@@ -118,10 +123,15 @@ def _store(key: str, executable: Compiled) -> None:
 
 
 def _compile(lowered: Lowered) -> Compiled:
-    try:
-        return lowered.compile(dict(_OPTIONS))
-    except jax.errors.JaxRuntimeError:
-        return lowered.compile()  # A newer XLA does not know the option.
+    flags = os.environ.get("XLA_FLAGS", "")
+    options = {name: value for name, value in _OPTIONS.items() if name not in flags}
+    while options:
+        try:
+            return lowered.compile(dict(options))
+        except jax.errors.JaxRuntimeError as error:
+            unknown = [name for name in options if name in str(error)] or list(options)
+            options = {name: value for name, value in options.items() if name not in unknown}
+    return lowered.compile()
 
 
 def _stands_alone(text: str, arguments: int) -> bool:

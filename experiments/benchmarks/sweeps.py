@@ -168,11 +168,11 @@ def by_gradsolve(sweep: Sweep) -> Solver:
 
 
 def compiled_c(folder: str) -> Solver:
-    """With XLA's own width of vectors."""
+    """With the width of vectors that diffmix asks of XLA."""
     flags = [
         "-O3",
         "-march=native",
-        "-mprefer-vector-width=256",
+        "-mprefer-vector-width=512",
         "-ffast-math",
         "-fopenmp",
         "-fPIC",
