@@ -166,11 +166,15 @@ class Model(eqx.Module):
         """The model with its parameters frozen as they are at one time, after any change then."""
         model = self.refreshed()
         model = model.in_phase(time, model.phases(time))
-        reads_time = any(TIME in x.link.names for x in links_in(self))
-        reads_time |= any(TIME in flow.names for flow in self.disease.flows)
-        return model if reads_time or self.outputs else with_fields(model, stopped_at=None)
+        return model if self.reads_time or self.outputs else with_fields(model, stopped_at=None)
 
     # What follows serves the package's other layers, and is no part of the public interface.
+
+    @property
+    def reads_time(self) -> bool:
+        """Whether the formula of a number or of a flow names the time."""
+        names = [x.link.names for x in links_in(self)] + [x.names for x in self.disease.flows]
+        return any(TIME in each for each in names)
 
     @property
     def flow_names(self) -> tuple[str, ...]:

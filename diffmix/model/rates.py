@@ -15,7 +15,7 @@ from ..core.errors import DiffmixError, suggestion
 from ..core.expressions import Expression
 from . import formulas, outputs
 from .flows import Flow, Infection
-from .formulas import TIME, Steps
+from .formulas import Steps
 
 if TYPE_CHECKING:
     from .model import Model
@@ -100,7 +100,3 @@ def are_valid(model: "Model") -> Array:
     found = (of_parameters(model, flow) for flow in fixed)
     checks = [jnp.all(jnp.isfinite(rate) & (rate >= -ROUNDING)) for rate in found]
     return functools.reduce(jnp.logical_and, checks, jnp.asarray(True))
-
-
-def reads_time(model: "Model", flow: Flow) -> bool:
-    return (TIME,) in inputs_of(model, flow)

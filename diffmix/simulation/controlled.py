@@ -18,7 +18,6 @@ from jaxtyping import PyTree
 
 from ..core.arrays import AnyArray, frozen, precision, ratio
 from ..model.changes import Season
-from ..model.model import Model
 from . import adaptive
 from .accuracy import Accuracy
 from .equations import Equations, absolute_tolerance
@@ -26,6 +25,7 @@ from .replay import replay
 from .timeline import Segments
 
 _SOLVERS = {"tsit5": diffrax.Tsit5, "dopri8": diffrax.Dopri8, "stiff": diffrax.Kvaerno5}
+_STEPS_OVER_A_FORMULA = 256  # the fewest in a run, where a formula reads the time
 
 
 class Course(NamedTuple):
@@ -56,10 +56,14 @@ def _self_reliant(
     return replace(solver, root_finder=finder, **looped)
 
 
-def longest_step(model: Model) -> Array:
-    """A step could otherwise span a whole season, and see no change in it."""
-    periods = [change.period / 8 for change in model.changes.values() if isinstance(change, Season)]
-    return jnp.min(jnp.array([jnp.inf, *periods]))
+def longest_step(course: Course, max_steps: int) -> Array:
+    """A step could otherwise span a whole season, or a formula's brief rise, and see none of it."""
+    changes = course.equations.system.model.changes.values()
+    caps = [change.period / 8 for change in changes if isinstance(change, Season)]
+    if course.equations.reads_time:
+        span = jnp.sum(course.segments.length)
+        caps.append(jnp.where(span > 0, span / min(_STEPS_OVER_A_FORMULA, max_steps / 4), jnp.inf))
+    return jnp.min(jnp.array([jnp.inf, *caps]))
 
 
 def _integrate(
@@ -68,7 +72,7 @@ def _integrate(
     equations, y0, segments, shares = course
     rtol = precision(accuracy.rtol)
     atol = absolute_tolerance(equations.system, y0[: equations.state_rows], rtol)
-    solver, longest = solver_for(accuracy, atol), longest_step(equations.system.model)
+    solver, longest = solver_for(accuracy, atol), longest_step(course, accuracy.max_steps)
     if record:
         longest = jnp.minimum(longest, step_at_rest(course, accuracy.max_steps))
     tolerance = adaptive.Tolerance(rtol, atol, longest)

@@ -46,6 +46,13 @@ class Equations(eqx.Module):
         return states.rows_of(self.system.model)
 
     @property
+    def reads_time(self) -> bool:
+        """Whether any formula in the field follows the time, those of the counters included."""
+        model = self.system.model
+        counted = any(counters.reads_time(model, counter) for counter in self.counters)
+        return model.stopped_at is None and (model.reads_time or counted)
+
+    @property
     def _rule_rows(self) -> int:
         return int(any(hasattr(rule, "remainder") for rule in self.system.model.rules))
 

@@ -15,7 +15,6 @@ from ..core.errors import DiffmixError, SolveError, as_seed, finite, whole
 from ..core.types import Times
 from ..model import rates
 from ..model.changes import Curve, Ramp, Season
-from ..model.formulas import TIME, inputs_by_number
 from ..model.model import Model, require_model
 from ..system import counters
 from ..system.coupled import system_of
@@ -99,14 +98,13 @@ def _ends(transfers: list[Transfer], shape: tuple[int, ...]) -> tuple[np.ndarray
     return np.concatenate(sources), np.concatenate(targets)
 
 
-def _longest_wait(model: Model, times: Array) -> Array:
+def _longest_wait(equations: Equations, times: Array) -> Array:
     """How long rates may be held before they are worked out anew."""
-    changes = model.changes.values()
+    changes = equations.system.model.changes.values()
     spans = [c.duration for c in changes if isinstance(c, Ramp)]
     spans += [c.period for c in changes if isinstance(c, Season)]
     spans += [c.times[-1] - c.times[0] for c in changes if isinstance(c, Curve)]
-    timed = any((TIME,) in read for read in inputs_by_number(model).values())
-    if timed or any(rates.reads_time(model, flow) for flow in model.disease.flows):
+    if equations.reads_time:
         spans.append((times[-1] - times[0]) / 10)
     return jnp.min(jnp.array([jnp.inf, *spans])) / 200
 
@@ -128,7 +126,7 @@ def _runs(
     first = jnp.round(starting_state(system))
     segments, saved = timeline(system.model, times)
     source, target = _ends(system.transfers(first, ration=False), first.shape)
-    longest = _longest_wait(system.model, times)
+    longest = _longest_wait(equations, times)
 
     def fire(rates: Array, people: Array, span: Array, key: Array) -> tuple[Array, Array]:
         """How often each event happens next, and the time that passes, up to `span`."""

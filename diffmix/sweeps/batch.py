@@ -52,7 +52,7 @@ class _Step(NamedTuple):
 
 
 def _stored(surely: Array, compute: Callable[[], Tree], like: Tree) -> Tree:
-    """What `compute` gives. `surely` is true, in a form that the compiler cannot see through.
+    """What `compute` gives. `surely` is true, in a form that a CPU's compiler cannot see through.
 
     XLA stores what goes into a branch and what comes out. It would otherwise work each number out
     anew for each use, which takes several times as long.
@@ -100,14 +100,16 @@ def solve_among_others(
     system, rtol = equations.system, precision(accuracy.rtol)
     first = starting_state(system)
     y0, (segments, saved) = equations.stack(first), timeline(system.model, times)
-    atol, longest = absolute_tolerance(system, first, rtol), frozen(longest_step(system.model))
+    atol, course = absolute_tolerance(system, first, rtol), frozen(Course(equations, y0, segments))
+    longest = longest_step(course, accuracy.max_steps)
     if varied:
-        longest = jnp.minimum(
-            longest, step_at_rest(frozen(Course(equations, y0, segments)), accuracy.max_steps)
-        )
+        longest = jnp.minimum(longest, step_at_rest(course, accuracy.max_steps))
     most = 2 * capacity(accuracy.max_steps, len(segments.start))  # Rejected steps count too.
     apart = y0.shape[1] <= _MOST_UNROLLED[0] and y0.size <= _MOST_UNROLLED[1]
-    surely = spare >= 0
+    # A GPU would wait for the host at each branch. There the compiler may see through this.
+    surely = jax.lax.platform_dependent(
+        spare, cpu=lambda spare: spare >= 0, default=lambda _: jnp.asarray(True)
+    )
     phases = tuple(phase[0] for phase in segments.phases)
     slope_of = over_cells(
         lambda y, time, *phases: equations.field(y, time, phases), apart, y0, times[0], *phases

@@ -15,6 +15,7 @@ from ..core.errors import DiffmixError, suggestion
 from ..model import outputs
 from ..model.disease import INCIDENCE
 from ..model.flows import Infection
+from ..model.formulas import TIME
 from ..model.model import Model
 from ..model.outputs import Output
 from . import crowding
@@ -56,6 +57,13 @@ def counts_flows(model: Model, formula: str) -> bool:
     return formula in flows or outputs.is_over_intervals(
         outputs.written_out(formula, model.outputs), flows
     )
+
+
+def reads_time(model: Model, counter: Counter) -> bool:
+    formula = counter.counter if isinstance(counter, Discounted) else counter
+    if isinstance(formula, CausedBy) or formula in (*model.flow_names, PULSED):
+        return False
+    return TIME in expressions.variables(outputs.written_out(formula, model.outputs))
 
 
 def is_over_intervals(model: Model, output: Output) -> bool:

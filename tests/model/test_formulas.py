@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy.integrate import solve_ivp
 from scipy.interpolate import PchipInterpolator
 from support import one_group, plain_sir
 
@@ -301,3 +302,26 @@ def test_a_saved_posterior_keeps_formulas_knots_and_the_start(tmp_path):
         abs(posterior.summary().loc["r0", "mean"] - r0_of())
         < 4 * posterior.summary().loc["r0", "sd"]
     )
+
+
+BRIEF = "exp(-((time - 283) / 0.3) ** 2)"
+
+
+def test_a_brief_rise_in_a_formula_is_seen_from_rest():
+    def slope(time, y):
+        new = 0.2 * (1 + 2 * np.exp(-(((time - 283) / 0.3) ** 2))) * y[0] * (1 - y[0] / 1000)
+        return [new - 0.1 * y[0], new]
+
+    expected = solve_ivp(slope, (0, 730), [500, 0], max_step=0.2, rtol=1e-10).y[1, -1]
+    mixing = dm.ProportionateMixing(f"1 + 2 * {BRIEF}")
+    model = dm.Model(dm.Population(["all"], 1000, 0), dm.SIS(0.2, 0.1), mixing, {"I": 500})
+    swept = dm.sweep(model, {"disease.recovery": [0.1]}, ["infections"], until=730, progress=False)
+    assert_allclose(dm.simulate(model, [0, 730]).incidence.sum(), expected, rtol=1e-7)
+    assert_allclose(swept["infections"], expected, rtol=1e-6)
+
+
+def test_a_brief_rise_in_an_output_is_counted():
+    parts = dm.Population(["all"], 1000, 0), dm.SIS(0.2, 0.1), dm.ProportionateMixing(1)
+    model = dm.Model(*parts, {"I": 500}, outputs={"during": f"incidence * {BRIEF}"})
+    counted = dm.simulate(model, [0, 730]).total("during")
+    assert_allclose(counted.sum(), 50 * 0.3 * np.sqrt(np.pi), rtol=1e-6)
