@@ -18,7 +18,7 @@ import sys
 import types
 from collections.abc import Callable
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -30,7 +30,7 @@ from . import cache
 _LIBRARIES = "jax jaxlib equinox diffrax optimistix lineax numpyro optax numpy scipy".split()  # noqa: SIM905
 _KNOWN_CODE = {"diffmix", "builtins", "copyreg", *_LIBRARIES}
 # Options of XLA, each used only where XLA knows it and the user has not set it.
-_OPTIONS: dict[str, bool | int] = {
+_OPTIONS: dict[str, Any] = {
     # Its older code generators compile in half the time, and run as fast.
     "xla_cpu_use_fusion_emitters": False,
     # It otherwise leaves half of the widest vector units idle.
