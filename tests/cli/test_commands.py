@@ -66,6 +66,17 @@ def test_a_fit_recovers_the_truth_and_keeps_all_that_is_needed_to_repeat_it(fold
     assert (folder / "again/summary.csv").read_text() == (folder / "fit/summary.csv").read_text()
 
 
+def test_a_sweep_over_a_fit_says_when_the_file_holds_another_model(stored, tmp_path, capsys):
+    text = (stored / "model.toml").read_text().replace("recovery = 0.25", "recovery = 0.5")
+    (tmp_path / "model.toml").write_text(text.replace('["r0", "infections"]', '["r0"]'))
+    command = f"sweep {tmp_path}/model.toml --posterior {stored}/posterior.nc --out {tmp_path}/map"
+    with pytest.raises(SystemExit) as stopped:
+        main(command.split())
+    assert stopped.value.code == 0 and "the fitted one is used" in capsys.readouterr().err
+    swept = json.loads(dm.load_sweep(tmp_path / "map/sweep.zarr").attrs["model"])
+    assert swept["disease"]["recovery"] == 0.25
+
+
 def test_users_text_stays_text_in_pages_and_tables(folder):
     for page in folder.glob("*/*.html"):
         assert "<script" not in page.read_text()
