@@ -18,7 +18,10 @@ def read_toml(path: Path) -> tuple[str, Document]:
             raise DiffmixError("no such file. `diffmix new NAME` writes one to start from.")
         if path.stat().st_size > _MAX_BYTES:
             raise DiffmixError(f"a model file may have {_MAX_BYTES:,} bytes at most.")
-        source = decode("it", path.read_bytes(), []).replace("\r\n", "\n").replace("\r", "\n")
+        text = decode(path.read_bytes(), [])
+        if text is None:
+            raise DiffmixError("it is not text in a known encoding. Save it as UTF-8.")
+        source = text.replace("\r\n", "\n").replace("\r", "\n")
         document = tomllib.loads(source)
     except OSError as error:
         raise DiffmixError(f"it cannot be read: {error.strerror}.") from None

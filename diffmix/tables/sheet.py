@@ -97,7 +97,11 @@ def read_rows(
     elif content.startswith(b"PAR1") and content.endswith(b"PAR1"):
         numbered, delimiter = _parquet(path, content), None
     else:
-        text = decode(str(path), content, notes, encoding)
+        text = decode(content, notes, encoding)
+        if text is None:
+            raise DiffmixError(
+                f"{path} is not text in a known encoding. Set encoding, or save as UTF-8."
+            )
         within(path, max(text.count("\n"), text.count("\r")), MAX_ROWS, "rows")
         delimiter = delimiter or _delimiter(text)
         within(path, text.count(delimiter), MAX_CELLS, "cells")
@@ -112,7 +116,8 @@ def read_rows(
     return found
 
 
-def decode(name: str, content: bytes, notes: list[str], encoding: str | None = None) -> str:
+def decode(content: bytes, notes: list[str], encoding: str | None = None) -> str | None:
+    """The text of a file, or None if its encoding cannot be told."""
     marked = [codec for mark, codec in _MARKS if content.startswith(mark)]
     if not marked and content[:400].count(0) > len(content[:400]) / 4:
         marked = ["utf-16-be" if content[0] == 0 else "utf-16-le"]
@@ -128,7 +133,7 @@ def decode(name: str, content: bytes, notes: list[str], encoding: str | None = N
                     break
                 notes.append("The file is not UTF-8; it was read as Windows-1252 (see encoding).")
             return text
-    raise DiffmixError(f"{name} is not text in a known encoding. Set encoding, or save as UTF-8.")
+    return None
 
 
 def _delimiter(text: str) -> str:

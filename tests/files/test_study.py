@@ -145,3 +145,9 @@ def test_any_value_anywhere_gives_a_study_or_a_diffmix_error(load, place, value)
     node[place[1][-1]] = value
     with contextlib.suppress(dm.DiffmixError):
         assert load(tomlkit.dumps(document)).model.groups
+
+
+def test_a_model_file_in_an_unknown_encoding_is_told_what_to_do(tmp_path):
+    (tmp_path / "model.toml").write_bytes("# население".encode("cp1251"))
+    with pytest.raises(dm.DiffmixError, match=r"known encoding\. Save it as UTF-8"):
+        dm.load_model(tmp_path / "model.toml")
