@@ -111,6 +111,7 @@ class _Program:
 
 
 _program = functools.lru_cache(maxsize=256)(_Program)
+_ONE_LOOKUP = threading.Lock()  # Two threads that miss together would each compile their own.
 
 
 @contextmanager
@@ -173,7 +174,8 @@ class Compiled(Generic[Result]):
 
     def _program(self, rest: _Structure) -> _Program:
         if rest not in self._programs:
-            self._programs[rest] = _program(self._function, self._structure, rest)
+            with _ONE_LOOKUP:
+                self._programs[rest] = _program(self._function, self._structure, rest)
         return self._programs[rest]
 
     def _executable(
