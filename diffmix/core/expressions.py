@@ -72,7 +72,7 @@ def parse(source: str) -> Expression:
 
     try:
         with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+            warnings.filterwarnings("ignore", module="<unknown>")  # Python's remarks on the text
             tree = ast.parse(_PATH.sub(hide, source).strip(), mode="eval")
         return convert(tree.body, 0)
     except (SyntaxError, ValueError, OverflowError, RecursionError, MemoryError):

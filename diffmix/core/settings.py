@@ -3,8 +3,9 @@
 import gc
 import os
 import sys
+import warnings
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import contextmanager
 from pathlib import Path
 
 _LOOP_OPTION = "xla_cpu_small_while_loop_byte_threshold"
@@ -29,24 +30,31 @@ def configure() -> None:
         os.environ["XLA_FLAGS"] = f"{flags} {option}".strip()
 
 
-def one_blas_thread() -> AbstractContextManager[object]:
-    """While each core has work of its own, BLAS's threads only wait on each other."""
+@contextmanager
+def ready_for_threads() -> Iterator[None]:
+    """Goes around work that gives each core a thread of its own.
+
+    BLAS's threads would then only wait on each other. And threads that each hush warnings for a
+    moment, as libraries do, can put back one another's filters, and leave all warnings off for good.
+    """
     import scipy.linalg  # noqa: F401  JAX calls this library's LAPACK, so it must be loaded.
     import threadpoolctl
 
-    return threadpoolctl.threadpool_limits(1, "blas")
+    with threadpoolctl.threadpool_limits(1, "blas"), warnings.catch_warnings():
+        yield
 
 
 @contextmanager
 def collector_paused() -> Iterator[None]:
     """Importing and tracing make many objects that last, so looking for garbage only slows them."""
-    was_on = gc.isenabled()
+    if not gc.isenabled():  # Whoever paused it, perhaps in another thread, will resume it.
+        yield
+        return
     gc.disable()
     try:
         yield
     finally:
-        if was_on:
-            gc.enable()
+        gc.enable()
 
 
 def cores() -> int:

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from typing import NamedTuple, TypeVar
 
 from .errors import DiffmixError
-from .settings import one_blas_thread
+from .settings import ready_for_threads
 
 Label = TypeVar("Label")
 Result = TypeVar("Result")
@@ -41,7 +41,7 @@ class Workers(NamedTuple):
 def workers(scheduler: str | None, threads: int) -> Iterator[Workers]:
     """Those of a Dask scheduler; or with none, so many threads here."""
     if scheduler is None:
-        with one_blas_thread(), ThreadPoolExecutor(threads) as pool:
+        with ready_for_threads(), ThreadPoolExecutor(threads) as pool:
             yield Workers(pool, lambda: threads)
         return
     try:

@@ -10,7 +10,7 @@ from ..core.devices import on_its_device
 from ..core.errors import DiffmixError, DiffmixWarning
 from ..core.output import PathLike, as_path
 from ..core.records import fingerprint
-from ..core.settings import one_blas_thread
+from ..core.settings import ready_for_threads
 from ..model import documents as model_documents
 from ..model.model import Model
 from ..observations import documents as data_documents
@@ -89,7 +89,7 @@ def fit(
         for line in (f"{x.name}: {note}" for x in problem.data for note in x.notes):
             print(line, file=sys.stderr)
         print("Compiling ...", file=sys.stderr)
-    with one_blas_thread():
+    with ready_for_threads():
         try:
             sampled = SamplingRun(problem, settings, saved, progress).draws()
         finally:

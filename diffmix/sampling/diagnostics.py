@@ -1,7 +1,8 @@
 """Whether draws can be taken for the density that they came from, in numbers and in words."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -24,13 +25,21 @@ def array_stats() -> Any:
     return base.array_stats
 
 
+@contextmanager
+def _unusable_draws_hushed() -> Iterator[None]:
+    """ArviZ and NumPy warn of constant or infinite draws, which the caller puts in its own words."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module="arviz_stats|numpy|scipy")
+        warnings.filterwarnings("ignore", category=RuntimeWarning)
+        yield
+
+
 def smoothed_weights(log_ratios: np.ndarray, efficiency: float = 1.0) -> tuple[np.ndarray, float]:
     """Pareto-smoothed log weights that sum to 1, and the shape k of their tail."""
     if np.ptp(log_ratios) < 1e-9:
         return np.full(log_ratios.size, -np.log(log_ratios.size)), 0.0
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with _unusable_draws_hushed():
             # ArviZ takes log likelihoods, whose negatives are the ratios of leave-one-out.
             weights, k = array_stats().psislw(-log_ratios, r_eff=efficiency)
     except ValueError:  # Too few distinct ratios for a tail.
@@ -40,8 +49,7 @@ def smoothed_weights(log_ratios: np.ndarray, efficiency: float = 1.0) -> tuple[n
 
 def convergence(draws: np.ndarray) -> dict[str, np.ndarray]:
     """R-hat and effective sample sizes of (quantity, chain, draw)."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with _unusable_draws_hushed():
         halves = np.concatenate(
             np.split(draws[..., : draws.shape[-1] // 2 * 2], 2, axis=-1), axis=1
         )

@@ -115,7 +115,7 @@ def _sampled(design: Sobol | LatinHypercube) -> Design:
             if first > sequence.num_generated:
                 sequence.fast_forward(first - sequence.num_generated)
             with warnings.catch_warnings():
-                warnings.simplefilter("ignore")  # About blocks that are no power of two.
+                warnings.filterwarnings("ignore", "The balance properties")  # of a mere block
                 return sequence.random(last - first)
     else:
         count = whole("points", design.points, 1, _MAX_POINTS // low.size)
