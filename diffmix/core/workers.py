@@ -54,7 +54,7 @@ def workers(scheduler: str | None, threads: int) -> Iterator[Workers]:
         client = distributed.Client(scheduler, timeout=15, set_as_default=False)
     except (OSError, ValueError, TypeError) as error:
         raise DiffmixError(f"cannot reach the scheduler at {scheduler}: {error}") from None
-    with client:
+    with client, ready_for_threads():  # A local cluster's workers may be threads of this process.
         try:
             client.wait_for_workers(1, timeout=60)
         except TimeoutError:
