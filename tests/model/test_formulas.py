@@ -307,17 +307,53 @@ def test_a_saved_posterior_keeps_formulas_knots_and_the_start(tmp_path):
 BRIEF = "exp(-((time - 283) / 0.3) ** 2)"
 
 
-def test_a_brief_rise_in_a_formula_is_seen_from_rest():
+def at_rest_but_briefly(size):
+    mixing, disease = dm.ProportionateMixing(f"1 + rise * {BRIEF}"), dm.SIS(0.2, 0.1)
+    people = dm.Population(["all"], size, 0)
+    return dm.Model(people, disease, mixing, {"I": size / 2}, parameters={"rise": 2.0})
+
+
+def infections_with_a_brief_rise(size, edges, rise=2.0):
     def slope(time, y):
-        new = 0.2 * (1 + 2 * np.exp(-(((time - 283) / 0.3) ** 2))) * y[0] * (1 - y[0] / 1000)
+        contacts = 1 + rise * np.exp(-(((time - 283) / 0.3) ** 2))
+        new = 0.2 * contacts * y[0] * (1 - y[0] / size)
         return [new - 0.1 * y[0], new]
 
-    expected = solve_ivp(slope, (0, 730), [500, 0], max_step=0.2, rtol=1e-10).y[1, -1]
-    mixing = dm.ProportionateMixing(f"1 + 2 * {BRIEF}")
-    model = dm.Model(dm.Population(["all"], 1000, 0), dm.SIS(0.2, 0.1), mixing, {"I": 500})
+    solved = solve_ivp(slope, (0, edges[-1]), [size / 2, 0], t_eval=edges, max_step=0.2, rtol=1e-10)
+    return np.diff(solved.y[1])
+
+
+def test_a_brief_rise_in_a_formula_is_seen_from_rest():
+    model, (expected,) = at_rest_but_briefly(1000), infections_with_a_brief_rise(1000, [0, 730])
     swept = dm.sweep(model, {"disease.recovery": [0.1]}, ["infections"], until=730, progress=False)
     assert_allclose(dm.simulate(model, [0, 730]).incidence.sum(), expected, rtol=1e-7)
     assert_allclose(swept["infections"], expected, rtol=1e-6)
+
+
+def test_a_brief_rise_is_seen_by_a_stochastic_run_with_long_steps():
+    edges = [0, 280, 286, 730]
+    runs = dm.simulate_stochastic(at_rest_but_briefly(1e5), edges, runs=20, step=7)
+    # The rise adds 17% to the second interval.
+    expected = infections_with_a_brief_rise(1e5, edges)
+    assert_allclose(runs.incidence.mean(axis=0)[:, 0], expected, rtol=0.01)
+
+
+@pytest.mark.slow
+def test_a_fit_measures_a_brief_rise_and_its_saved_posterior_replays_it(tmp_path):
+    edges = np.arange(0, 731, 73)
+    counts, higher = (infections_with_a_brief_rise(1e6, edges, rise) for rise in (2, 2.01))
+    sd = np.sum(((higher - counts) / 0.01) ** 2 / counts) ** -0.5  # by Poisson's information
+    data = dm.Incidence(
+        pd.DataFrame({"start": edges[:-1], "end": edges[1:], "value": counts.round()})
+    )
+    priors = {"parameters.rise": "Uniform(0, 6)"}
+    posterior = dm.fit(at_rest_but_briefly(1e6), priors, data, method="laplace", progress=False)
+    found = posterior.summary().loc["parameters.rise"]
+    assert abs(found["mean"] - 2) < sd / 10
+    assert_allclose(found["sd"], sd, rtol=0.05)
+    posterior.save(tmp_path / "fit.nc")
+    replayed = dm.load_posterior(tmp_path / "fit.nc").predictive().table()
+    assert_allclose(replayed["median"], counts, rtol=1e-3)
 
 
 def test_a_brief_rise_in_an_output_is_counted():
