@@ -2,6 +2,7 @@ import os
 import signal
 import subprocess
 import sys
+import threading
 import time
 
 import jax.numpy as jnp
@@ -17,6 +18,7 @@ from support import one_group, plain_sir, two_groups
 import diffmix as dm
 from diffmix.core.compiled import forget_programs
 from diffmix.sweeps import store, unroll
+from diffmix.sweeps.workers import Worker
 
 BETA, GAMMA = "disease.transmission", "disease.recovery"
 GRID = {BETA: np.linspace(0.1, 2, 70), GAMMA: np.linspace(0.2, 0.4, 60)}
@@ -225,8 +227,25 @@ def test_a_dask_cluster_gives_the_same_though_a_worker_is_killed(monkeypatch):
 def test_sixteen_workers_all_get_work_though_fifteen_join_late_and_calibrate_uses_them(monkeypatch):
     from distributed import Client, LocalCluster
 
-    local = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50, "processes": False}
-    write, blocks = store.Results.write, []
+    local = {
+        "host": "127.0.0.1",
+        "dashboard_address": "127.0.0.1:0",
+        "silence_logs": 50,
+        "processes": False,
+    }
+    write, solve, blocks = store.Results.write, Worker.__call__, []
+    busy, all_busy = set(), threading.Event()
+
+    def slowly(self, *args):
+        """Real blocks take a while. These are so quick that Dask might have no need of everyone."""
+        if blocks:
+            busy.add(threading.get_ident())
+            if len(busy) >= 16:
+                all_busy.set()
+            assert all_busy.wait(60), f"only {len(busy)} workers had work at once"
+        return solve(self, *args)
+
+    monkeypatch.setattr(Worker, "__call__", slowly)
     with LocalCluster(n_workers=1, threads_per_worker=1, protocol="tcp", **local) as cluster:
 
         def growing(self, block, values):
