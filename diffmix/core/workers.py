@@ -16,6 +16,15 @@ _SECONDS_BETWEEN_COUNTS = 1.0
 class Workers(NamedTuple):
     executor: Executor
     threads: Callable[[], int]  # how many they have, which on a cluster may grow at any time
+    is_cluster: bool
+
+    def shared(self, function: Callable[..., Result]) -> Callable[..., Result]:
+        """Whatever holds a model goes through this, before tasks call it."""
+        if not self.is_cluster:
+            return function
+        from .packing import packed  # It needs the cluster extra.
+
+        return packed(function)
 
     def results(
         self, tasks: Iterable[tuple[Label, Callable[[], Result]]]
@@ -42,7 +51,7 @@ def workers(scheduler: str | None, threads: int) -> Iterator[Workers]:
     """Those of a Dask scheduler; or with none, so many threads here."""
     if scheduler is None:
         with ready_for_threads(), ThreadPoolExecutor(threads) as pool:
-            yield Workers(pool, lambda: threads)
+            yield Workers(pool, lambda: threads, is_cluster=False)
         return
     try:
         import distributed
@@ -61,4 +70,5 @@ def workers(scheduler: str | None, threads: int) -> Iterator[Workers]:
             raise DiffmixError(
                 f"the scheduler has no workers. Start one: dask worker {scheduler}"
             ) from None
-        yield Workers(client.get_executor(pure=False), lambda: sum(client.nthreads().values()))
+        executor = client.get_executor(pure=False)
+        yield Workers(executor, lambda: sum(client.nthreads().values()), is_cluster=True)

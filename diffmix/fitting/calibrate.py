@@ -135,15 +135,17 @@ def calibrate(
     if len(solved) < 10:
         raise DiffmixError("the model cannot be solved at most draws from the priors.")
 
-    def task(i: int) -> Callable[[], _Ranked]:
-        case = problem._replace(data=[with_values(x, drawn[x.name][i]) for x in problem.data])
-        return partial(_ranked, case, replace(settings, seed=(seed + 1 + i) % 2**63), true.free[i])
-
     found = {}
     with (
         progress_bar("Calibrating", len(solved), progress) as advance,
         workers(scheduler, cores()) as team,
     ):
+        rank = team.shared(partial(_ranked, problem, settings))
+
+        def task(i: int) -> Callable[[], _Ranked]:
+            values = {name: rows[i] for name, rows in drawn.items()}
+            return partial(rank, values, (seed + 1 + i) % 2**63, true.free[i])
+
         for i, ranked in team.results((i, task(i)) for i in solved.tolist()):
             found[i] = ranked
             advance(1)
@@ -157,8 +159,12 @@ class _Ranked(NamedTuple):
 
 
 @on_its_device
-def _ranked(problem: Problem, settings: Settings, truth: np.ndarray) -> _Ranked:
-    fitted = SamplingRun(problem, settings, Checkpoint(), threads=1).draws()
+def _ranked(
+    design: Problem, settings: Settings, values: dict[str, np.ndarray], seed: int, truth: np.ndarray
+) -> _Ranked:
+    """Fit one data set, whose `values` are by observation."""
+    problem = design._replace(data=[with_values(x, values[x.name]) for x in design.data])
+    fitted = SamplingRun(problem, replace(settings, seed=seed), Checkpoint(), threads=1).draws()
     points = fitted.points.reshape(-1, len(truth))
     kept = points[np.linspace(0, len(points) - 1, _KEPT).astype(int)]
     free = Compiled(predictions, fitted.density).over(kept).free

@@ -133,6 +133,7 @@ def _fill(
 ) -> np.ndarray:
     """Run the blocks that are not yet stored. Returns how many scenarios have each status."""
     counts, every = np.zeros(3, int), tuple(design.sizes.values())
+    work = team.shared(worker)
 
     def tally(status: np.ndarray) -> None:
         counts[:] += np.bincount(status, minlength=3)
@@ -143,7 +144,7 @@ def _fill(
             status = results.read("status", block)
             if np.any(status == NOT_RUN):
                 values = design.between(block.first, block.last)
-                yield (block, values), partial(worker, tuple(values.values()), turn)
+                yield (block, values), partial(work, tuple(values.values()), turn)
             else:
                 tally(status)
 
@@ -153,7 +154,7 @@ def _fill(
     )
     if results.resumes and (block := next(finished, None)) is not None:
         some = design.between(block.first, min(block.last, block.first + 32))
-        for name, x in team.executor.submit(worker, tuple(some.values())).result().items():
+        for name, x in team.executor.submit(work, tuple(some.values())).result().items():
             if not np.allclose(x, results.read(name, block)[: len(x)], 1e-4, 1e-12, True):
                 raise results.mismatch()
     for (block, values), found in team.results(tasks()):

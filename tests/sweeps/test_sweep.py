@@ -1,3 +1,4 @@
+import importlib
 import os
 import signal
 import subprocess
@@ -16,6 +17,7 @@ from scipy.special import lambertw
 from support import one_group, plain_sir, two_groups
 
 import diffmix as dm
+from diffmix.core import executables
 from diffmix.core.compiled import forget_programs
 from diffmix.sweeps import store, unroll
 from diffmix.sweeps.workers import Worker
@@ -23,6 +25,9 @@ from diffmix.sweeps.workers import Worker
 BETA, GAMMA = "disease.transmission", "disease.recovery"
 GRID = {BETA: np.linspace(0.1, 2, 70), GAMMA: np.linspace(0.2, 0.4, 60)}
 OUTPUTS = ["r0", "growth_rate", "infections", "peak_prevalence", "peak_time"]
+LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": 50}
+# Workers in this process would each take all of its memory for their own, and might pause for good.
+THREADS_HERE = LOOPBACK | {"processes": False, "protocol": "tcp", "memory_limit": None}
 
 
 def sweep(design=GRID, outputs=OUTPUTS, model=None, **options):
@@ -200,8 +205,7 @@ def test_a_dask_cluster_gives_the_same_though_a_worker_is_killed(monkeypatch):
 
     forget_programs()  # Other tests have compiled this sweep without optimizing it.
     write = store.Results.write
-    local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": 50}
-    with LocalCluster(n_workers=0, **local) as cluster:
+    with LocalCluster(n_workers=0, **LOOPBACK) as cluster:
         command = [sys.executable, "-m", "distributed.cli.dask_worker", cluster.scheduler_address]
         command += ["--nthreads", "1", "--no-nanny", "--no-dashboard", "--host", "127.0.0.1"]
         workers = [subprocess.Popen(command, stderr=subprocess.DEVNULL) for _ in range(2)]
@@ -227,12 +231,6 @@ def test_a_dask_cluster_gives_the_same_though_a_worker_is_killed(monkeypatch):
 def test_sixteen_workers_all_get_work_though_fifteen_join_late_and_calibrate_uses_them(monkeypatch):
     from distributed import Client, LocalCluster
 
-    local = {
-        "host": "127.0.0.1",
-        "dashboard_address": "127.0.0.1:0",
-        "silence_logs": 50,
-        "processes": False,
-    }
     write, solve, blocks = store.Results.write, Worker.__call__, []
     busy, all_busy = set(), threading.Event()
 
@@ -246,7 +244,7 @@ def test_sixteen_workers_all_get_work_though_fifteen_join_late_and_calibrate_use
         return solve(self, *args)
 
     monkeypatch.setattr(Worker, "__call__", slowly)
-    with LocalCluster(n_workers=1, threads_per_worker=1, protocol="tcp", **local) as cluster:
+    with LocalCluster(n_workers=1, threads_per_worker=1, **THREADS_HERE) as cluster:
 
         def growing(self, block, values):
             if not blocks:
@@ -266,6 +264,36 @@ def test_sixteen_workers_all_get_work_though_fifteen_join_late_and_calibrate_use
         options = {"until": 5, "datasets": 10, "draws": 50, "progress": False}
         there = dm.calibrate(*given, scheduler=cluster.scheduler_address, **options)
     pd.testing.assert_frame_equal(there.ranks, dm.calibrate(*given, **options).ranks)
+
+
+def test_a_dask_worker_traces_a_users_function_once_for_all_its_blocks(monkeypatch):
+    from distributed import LocalCluster
+
+    prepared, programs = executables.prepared, []
+    monkeypatch.setattr(executables, "prepared", lambda *x: programs.append(1) or prepared(*x))
+    design, outputs = dm.Sobol({BETA: (0.1, 1)}, 512), {"twice": lambda model: 2 * model.get(BETA)}
+    with LocalCluster(n_workers=1, threads_per_worker=2, **THREADS_HERE) as cluster:
+        there = {"scheduler": cluster.scheduler_address, "progress": False}
+        found = dm.sweep(one_group(), design, outputs, **there)
+    assert_allclose(found["twice"].squeeze(), 2 * found[BETA])
+    assert len(programs) == 1
+
+
+def test_code_that_cannot_reach_a_dask_worker_is_named():
+    from distributed import LocalCluster
+
+    class Absent:
+        def __reduce__(self):
+            return importlib.import_module, ("no_such_rules",)
+
+    with LocalCluster(n_workers=1, **THREADS_HERE) as cluster:
+        for held, message in (
+            (threading.Lock(), "cannot be sent.*lock"),
+            (Absent(), "lacks.*no_such"),
+        ):
+            outputs = {"own": lambda model, held=held: model.get(BETA)}
+            with pytest.raises(dm.DiffmixError, match=message):
+                dm.sweep(one_group(), {BETA: [0.5]}, outputs, scheduler=cluster.scheduler_address)
 
 
 def test_a_sweep_does_without_unrolling_if_jax_changes(monkeypatch, empty_cache):
